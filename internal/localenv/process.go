@@ -9,6 +9,8 @@ import (
 	"path"
 	"path/filepath"
 	"runtime"
+	"slices"
+	"strings"
 	"sync"
 	"syscall"
 	"time"
@@ -23,9 +25,12 @@ type Process struct {
 }
 
 // StartProcess runs a program with env (NAME=value) added to the environment.
+// It withholds inherited FENCEPOST_* settings, which could point the child at real servers.
 func StartProcess(program string, args []string, env ...string) (*Process, error) {
 	cmd := exec.Command(program, args...)
-	cmd.Env = append(os.Environ(), env...)
+	cmd.Env = append(slices.DeleteFunc(os.Environ(), func(variable string) bool {
+		return strings.HasPrefix(variable, "FENCEPOST_") && !strings.HasPrefix(variable, "FENCEPOST_TEST_")
+	}), env...)
 	cmd.SysProcAttr = childAttr(syscall.SIGKILL)
 	return launch(cmd)
 }

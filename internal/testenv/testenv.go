@@ -35,8 +35,21 @@ func atExit(cleanup func() error) {
 	shared.cleanups = append(shared.cleanups, cleanup)
 }
 
+var serverSetting = regexp.MustCompile(`^FENCEPOST_(POSTGRES|REDIS|RULES_REDIS|HTTP)_`)
+
 // Main runs the tests, closes what they shared, checks for leaked goroutines and exits.
 func Main(m *testing.M, options ...goleak.Option) {
+	// A developer's own settings must not redirect a test to real servers. A
+	// test binary that a test re-executes keeps the settings it was given.
+	const cleaned = "FENCEPOST_TEST_CLEANED"
+	if os.Getenv(cleaned) == "" {
+		for _, variable := range os.Environ() {
+			if name, _, _ := strings.Cut(variable, "="); serverSetting.MatchString(name) {
+				_ = os.Unsetenv(name)
+			}
+		}
+		_ = os.Setenv(cleaned, "1")
+	}
 	code := m.Run()
 	var err error
 	for _, cleanup := range shared.cleanups {
