@@ -89,21 +89,28 @@ func wideEncoding(data []byte) encoding.Encoding {
 	return nil
 }
 
-var (
-	syntaxError = regexp.MustCompile(`^(?:yaml: )?(?:line (\d+): )?(.*)`)
-	tabIndent   = regexp.MustCompile(`(?m)^ *\t[ \t]*[^#\s]`)
-	bareInFlow  = regexp.MustCompile(`(?m)^[^#"'\n]*[^$#"'\n][\[{][^#"'\n]*\$\{`)
-)
+var syntaxError = regexp.MustCompile(`^(?:yaml: )?(?:line (\d+): )?(.*)`)
+
+// syntaxHints find the usual causes of errors that the parser words obscurely.
+var syntaxHints = []struct {
+	cause      *regexp.Regexp
+	suggestion string
+}{
+	{regexp.MustCompile("(?m)^```"), "remove the Markdown ``` lines"},
+	{regexp.MustCompile(`(?m)^ *\t[ \t]*[^#\s]`), "indent with spaces, not tabs"},
+	{regexp.MustCompile(`(?m)^[^#"'\n]*\x{a0}`), "replace the no-break space with an ordinary one"},
+	{regexp.MustCompile(`(?m)^[^#"'\n]*[^$#"'\n][\[{][^#"'\n]*\$\{`), `inside { } or [ ], put "${VAR}" in quotes`},
+}
 
 func syntaxProblem(err error, text string) *Problem {
 	match := syntaxError.FindStringSubmatch(err.Error())
 	problem := &Problem{Message: "not valid YAML: " + match[2], Suggestion: "check the indentation, and quote values that hold punctuation"}
 	problem.Line, _ = strconv.Atoi(match[1])
-	lineOf := func(at []int) int { return 1 + strings.Count(text[:at[0]], "\n") }
-	if at := tabIndent.FindStringIndex(text); at != nil {
-		problem.Line, problem.Suggestion = lineOf(at), "indent with spaces, not tabs"
-	} else if at := bareInFlow.FindStringIndex(text); at != nil {
-		problem.Line, problem.Suggestion = lineOf(at), `inside { } or [ ], put "${VAR}" in quotes`
+	for _, hint := range syntaxHints {
+		if at := hint.cause.FindStringIndex(text); at != nil {
+			problem.Line, problem.Suggestion = 1+strings.Count(text[:at[0]], "\n"), hint.suggestion
+			break
+		}
 	}
 	// The parser would quote the anchor's name, which may be a token that starts with *.
 	if strings.Contains(match[2], "unknown anchor") {
