@@ -73,7 +73,8 @@ func (c *Cluster) form(ctx context.Context, primaries, total int) error {
 func (c *Cluster) addNode(ctx context.Context) error {
 	return onFreePort(func(bus *port) error {
 		node, err := c.add(ctx, RedisOptions{Args: []string{
-			"--cluster-enabled", "yes", "--cluster-port", bus.String(), "--cluster-node-timeout", "3000",
+			"--cluster-enabled", "yes", "--cluster-port", bus.String(), "--cluster-announce-ip", loopback,
+			"--cluster-node-timeout", "3000",
 			"--cluster-replica-validity-factor", "0", "--cluster-allow-replica-migration", "no",
 			// A replica is left out of CLUSTER SLOTS until its offset moves.
 			"--repl-ping-replica-period", "1",
@@ -126,12 +127,14 @@ func (c *Cluster) owner(ctx context.Context, client *redis.Client, key string) *
 	if err != nil {
 		return nil
 	}
-	for _, span := range client.ClusterSlots(ctx).Val() {
-		if span.Start <= int(slot) && int(slot) <= span.End {
-			for node, id := range c.ids {
-				if id == span.Nodes[0].ID {
-					return node
-				}
+	// A line is: id addr@bus flags primary ping pong epoch link, then slots and ranges of slots.
+	for line := range strings.Lines(client.ClusterNodes(ctx).Val()) {
+		fields := strings.Fields(line)
+		for _, span := range fields[min(8, len(fields)):] {
+			var first, last int64
+			if n, _ := fmt.Sscanf(span, "%d-%d", &first, &last); n > 0 && first <= slot && slot <= max(first, last) {
+				addr, _, _ := strings.Cut(fields[1], "@")
+				return c.at(addr)
 			}
 		}
 	}
