@@ -55,7 +55,7 @@ func TestIndexAgreesWithRedis(t *testing.T) {
 			}
 			for _, key := range keys {
 				id, ok := m.match(key)
-				if ok != (matchedBy[key] != nil) || ok && !(slices.Contains(matchedBy[key], id) && matches(key, m.cover())) {
+				if ok != (matchedBy[key] != nil) || ok && (!slices.Contains(matchedBy[key], id) || !matches(key, m.cover())) {
 					rt.Fatalf("%q against %q under %q: got %d, %v; Redis matches %v", key, patterns, m.cover(), id, ok, matchedBy[key])
 				}
 			}
