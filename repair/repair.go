@@ -69,7 +69,7 @@ func New(deps Deps) *Repairer {
 		}, nil),
 	}
 	if deps.Registry != nil {
-		if err := errors.Join(deps.Registry.Register(r.overdue)); err != nil {
+		if err := errors.Join(deps.Registry.Register(r.overdue), deps.Registry.Register(patrolCollector{r})); err != nil {
 			r.log.Warn("repair's metrics are not exported", zap.Error(err))
 		}
 	}

@@ -3,6 +3,7 @@ CREATE TABLE fencepost.deployments (
     prefix       text PRIMARY KEY,
     id           text NOT NULL DEFAULT gen_random_uuid()::text,
     slot         text NOT NULL UNIQUE,
+    publication  text NOT NULL UNIQUE,
     shards       integer NOT NULL CHECK (shards > 0),
     mode         text NOT NULL CHECK (mode IN ('wal', 'poll')),
     lease_ms     bigint NOT NULL,
@@ -13,7 +14,20 @@ CREATE TABLE fencepost.deployments (
     start_lsn    pg_lsn NOT NULL DEFAULT '0/0',
     -- What the epoch was started on. Empty while its successor is being made.
     source       text NOT NULL DEFAULT '',
+    -- When polling: the position given to the latest rows, and the one that the next will get.
+    poll_from    pg_lsn NOT NULL DEFAULT '0/0',
+    poll_to      pg_lsn NOT NULL DEFAULT '0/0',
     created_at   timestamptz NOT NULL DEFAULT clock_timestamp()
+);
+
+-- Stretches of WAL whose stream entries and rule deletes could not be delivered.
+CREATE TABLE fencepost.gaps (
+    prefix   text NOT NULL,
+    from_lsn pg_lsn NOT NULL,
+    to_lsn   pg_lsn NOT NULL,
+    reason   text NOT NULL,
+    found_at timestamptz NOT NULL DEFAULT now(),
+    PRIMARY KEY (prefix, from_lsn, to_lsn)
 );
 
 -- What clients need to know of each domain. The leading worker keeps it current.
@@ -94,7 +108,12 @@ CREATE TABLE fencepost.patrol_runs (
     prefix      text NOT NULL,
     domain      text NOT NULL,
     dry_run     boolean NOT NULL,
+    -- The worker and the command each resume only their own passes.
+    by_worker   boolean NOT NULL,
+    -- The fencing token of the lock under which the row was last saved.
+    token       bigint NOT NULL,
     started_at  timestamptz NOT NULL DEFAULT now(),
+    saved_at    timestamptz NOT NULL DEFAULT now(),
     finished_at timestamptz,
     cursor      jsonb NOT NULL DEFAULT '{}',
     report      jsonb NOT NULL DEFAULT '{}'
