@@ -53,7 +53,7 @@ type Message struct {
 type Table struct {
 	OID          uint32
 	Schema, Name string
-	// Columns leaves out generated columns, which the WAL does not carry.
+	// Columns leaves out generated columns before PostgreSQL 18.
 	Columns  []string
 	identity []bool
 }

@@ -37,18 +37,25 @@ type Published struct {
 	Tables map[string]string
 	// filtered are the tables with a row filter or a column list.
 	filtered []string
+	// generated is set from PostgreSQL 18 on, which refuses to update a table whose replica identity
+	// has a generated column unless that is published.
+	generated bool
 }
 
 // Read looks the publication up.
 func (p Publication) Read(ctx context.Context, db xact.Querier) (Published, error) {
 	got := Published{Tables: map[string]string{}}
 	var revision string
-	err := db.QueryRow(ctx, `
+	err := db.QueryRow(ctx, `SELECT current_setting('server_version_num')::int >= 180000`).Scan(&got.generated)
+	if err != nil {
+		return got, fmt.Errorf("read publication %s: %w", p.Name, err)
+	}
+	err = db.QueryRow(ctx, `
 		SELECT oid, xmin::text, obj_description(oid, 'pg_publication') IS NOT DISTINCT FROM $2,
-		       pubinsert AND ($3 OR (pubupdate AND pubdelete AND pubtruncate))
+		       pubinsert AND ($3 OR (pubupdate AND pubdelete AND pubtruncate AND coalesce(to_jsonb(p) ->> 'pubgencols', 's') = 's'))
 		           AND (pubviaroot OR NOT EXISTS (SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
 		               WHERE c.relkind = 'p' AND format('"%s"."%s"', replace(nspname, '"', '""'), replace(relname, '"', '""')) = ANY ($4)))
-		FROM pg_publication WHERE pubname = $1`, p.Name, managed, p.InsertOnly, p.Tables).
+		FROM pg_publication p WHERE pubname = $1`, p.Name, managed, p.InsertOnly, p.Tables).
 		Scan(&got.OID, &revision, &got.Managed, &got.Sound)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return got, nil
@@ -90,6 +97,8 @@ func (p Publication) Statements(got Published) []string {
 	options := "(publish = 'insert, update, delete, truncate', publish_via_partition_root = true)"
 	if p.InsertOnly {
 		options = "(publish = 'insert', publish_via_partition_root = true)"
+	} else if got.generated {
+		options = strings.TrimSuffix(options, ")") + ", publish_generated_columns = stored)"
 	}
 	var statements []string
 	alter := func(words ...string) {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/fencepost-cdc/fencepost/internal/registry"
 	"github.com/fencepost-cdc/fencepost/internal/store"
+	"github.com/fencepost-cdc/fencepost/internal/wait"
 	"github.com/fencepost-cdc/fencepost/internal/xact"
 )
 
@@ -57,10 +58,8 @@ func deployment(ctx context.Context, db xact.Querier, s *store.Store) (*registry
 func awaitWriters(ctx context.Context, db xact.Querier) error {
 	waiting, err := xact.OpenWriters(ctx, db)
 	for err == nil && len(waiting) > 0 {
-		select {
-		case <-ctx.Done():
+		if !wait.For(ctx, pollInterval) {
 			return fmt.Errorf("%d fenced writers from before the loss are still open: %w", len(waiting), ctx.Err())
-		case <-time.After(pollInterval):
 		}
 		var open xact.Writers
 		open, err = xact.OpenWriters(ctx, db)

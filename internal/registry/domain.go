@@ -6,13 +6,13 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/fencepost-cdc/fencepost/internal/keys"
-	"github.com/fencepost-cdc/fencepost/internal/xact"
 )
 
 // ErrBadKey means an unknown domain, or a key that does not fit its domain.
@@ -44,11 +44,26 @@ func (d *Domain) Seal() {
 	d.Fingerprint = hex.EncodeToString(sum[:6])
 }
 
+// SameConfig reports whether both domains name the same table and columns.
+func (d *Domain) SameConfig(other *Domain) bool {
+	return d.Table == other.Table && d.Version == other.Version && slices.Equal(d.KeyNames(), other.KeyNames())
+}
+
 // HasTable reports whether rows stand behind the domain's keys.
 func (d *Domain) HasTable() bool { return d.Table != "" }
 
 // Versioned reports whether each key is one row with a version.
 func (d *Domain) Versioned() bool { return d.Version != "" }
+
+// Fenceable refuses a domain in which a reader and the worker could spell one key differently.
+func (d *Domain) Fenceable() error {
+	for _, column := range d.Key {
+		if column.Loose {
+			return d.badKey(fmt.Errorf("equal values of column %s (%s) can print differently; key the domain by another column", column.Name, column.Type))
+		}
+	}
+	return nil
+}
 
 // QuotedTable is the table's name, safe to put in SQL.
 func (d *Domain) QuotedTable() string { return pgx.Identifier{d.Schema, d.Table}.Sanitize() }
@@ -71,17 +86,6 @@ func (d *Domain) VersionColumn() string { return "t." + pgx.Identifier{d.Version
 // Cast converts a text expression to the type of the i-th key column.
 func (d *Domain) Cast(i int, text string) string {
 	return text + "::" + pgx.Identifier{d.Key[i].TypeSchema, d.Key[i].Type}.Sanitize()
-}
-
-// AskText has PostgreSQL run a query that returns one text value.
-type AskText func(ctx context.Context, sql string, args ...any) (string, error)
-
-// Ask adapts a pool or a transaction to AskText.
-func Ask(db xact.Querier) AskText {
-	return func(ctx context.Context, sql string, args ...any) (text string, err error) {
-		err = db.QueryRow(ctx, sql, args...).Scan(&text)
-		return text, err
-	}
 }
 
 // KeyText encodes Go values as the worker encodes the row's key.
@@ -122,11 +126,8 @@ func (d *Domain) KeyNames() []string {
 }
 
 func (d *Domain) askKeyText(ctx context.Context, ask AskText, parts []string) (string, error) {
-	args, slots := []any{d.Name}, make([]string, len(parts))
-	for i, part := range parts {
-		args, slots[i] = append(args, part), fmt.Sprintf("$%d::text", i+2)
-	}
-	text, err := ask(ctx, "SELECT fencepost.key_text($1, ARRAY["+strings.Join(slots, ", ")+"])", args...)
+	array, args := TextArray([]any{d.Name}, parts)
+	text, err := ask(ctx, "SELECT fencepost.key_text($1, "+array+")", args...)
 	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && (strings.HasPrefix(pgErr.Code, "22") || pgErr.Code == "54000") {
 		return "", d.badKey(errors.New(pgErr.Message))
 	}

@@ -42,7 +42,9 @@ type Deployment struct {
 	// Start is where the epoch's WAL begins.
 	Start xact.LSN
 	// Source identifies what the epoch was started on. It is empty while a new epoch is being made.
-	Source  string
+	Source string
+	// Events is set for the database's oldest deployment, which delivers its events.
+	Events  bool
 	Domains map[string]*Domain
 }
 
@@ -78,9 +80,10 @@ func Load(ctx context.Context, db xact.Querier, prefix string) (*Deployment, err
 	var domains []*Domain
 	err = db.QueryRow(ctx, `
 		SELECT id, slot, shards, mode, lease_ms, max_payload, epoch, epoch_id, start_lsn::text, source,
+		       prefix = (SELECT prefix FROM fencepost.deployments ORDER BY created_at, prefix LIMIT 1),
 		       (SELECT coalesce(jsonb_agg(d), '[]') FROM fencepost.domains d WHERE d.prefix = p.prefix)
 		FROM fencepost.deployments p WHERE prefix = $1`, prefix).
-		Scan(&d.ID, &d.Slot, &d.Shards, &d.Mode, &leaseMillis, &d.MaxPayload, &d.Epoch, &d.EpochID, &d.Start, &d.Source, &domains)
+		Scan(&d.ID, &d.Slot, &d.Shards, &d.Mode, &leaseMillis, &d.MaxPayload, &d.Epoch, &d.EpochID, &d.Start, &d.Source, &d.Events, &domains)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return nil, notSetUp
 	}

@@ -163,26 +163,21 @@ func (s *Store) encodeShard(b *Batch, shard int, part *shardBatch) *call {
 	return c
 }
 
-// Apply sends a batch, and returns how many reservations it finalized. Each shard takes its part
-// whole or not at all, and only once if the batch has an Owner.
-func (s *Store) Apply(ctx context.Context, e Encoded) (finalized int, err error) {
+// Apply sends a batch. Each shard takes its part whole or not at all, and only once if the batch has an Owner.
+func (s *Store) Apply(ctx context.Context, e Encoded) error {
 	replies, err := s.run(ctx, applyScript, e.calls...)
 	for _, reply := range replies {
 		if reply[0] != "ok" {
-			return 0, ErrMoved
-		}
-		if len(reply) > 1 {
-			n, _ := digits(reply[1])
-			finalized += int(n)
+			return ErrMoved
 		}
 	}
-	return finalized, err
+	return err
 }
 
 // Announce applies changes that come from no WAL position: an invalidation by hand, or by an application.
 func (s *Store) Announce(ctx context.Context, changes ...Change) error {
 	for part := range slices.Chunk(changes, MaxBatch) {
-		if _, err := s.Apply(ctx, s.Encode(&Batch{Changes: part})); err != nil {
+		if err := s.Apply(ctx, s.Encode(&Batch{Changes: part})); err != nil {
 			return err
 		}
 	}

@@ -256,5 +256,5 @@ LANGUAGE sql AS $$
 $$;
 
 GRANT USAGE ON SCHEMA fencepost TO PUBLIC;
-GRANT SELECT ON fencepost.migrations, fencepost.deployments, fencepost.domains TO PUBLIC;
+GRANT SELECT ON fencepost.migrations, fencepost.deployments, fencepost.domains, fencepost.incarnation TO PUBLIC;
 GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA fencepost TO PUBLIC;

@@ -18,7 +18,7 @@ end
 if #events > 0 then call('XLEN', EVENTS) end
 
 local stored = #KEYS >= FIRST and call('MGET', unpack(KEYS, FIRST)) or {}
-local written, slots, count, finalized = {}, {}, 0, 0
+local written, slots, count = {}, {}, 0
 local floors = {}
 for d = 1, #names do floors[d] = math.max(shard.floor, domain(KEYS[5 + d]).floor) end
 
@@ -47,7 +47,6 @@ local function advance(raw, d, op, text, version, xid)
     local own = p.xid and tonumber(p.xid) % 4294967296 == xid
     if own or (not p.xid and op ~= 'delete' and version and p.version and compare(version, p.version) >= 0) then
       release(f, names[d] .. ':' .. text)
-      finalized = finalized + 1
       if op == 'delete' then f.version = higher(f.version, p.version) end
       renew = renew or version ~= p.version
     end
@@ -114,4 +113,4 @@ end
 if owner ~= '' then
   call('HSET', STATE, 'position', to, 'witness', witness, 'applied_at', format('%d', math.floor(micros() / 1000)))
 end
-return {'ok', format('%d', finalized)}
+return {'ok'}

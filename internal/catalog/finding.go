@@ -1,0 +1,35 @@
+package catalog
+
+import (
+	"slices"
+	"strings"
+)
+
+// Finding is something wrong, and what to do about it.
+type Finding struct {
+	// Subject is what it is about: "domain room", "rule prices", "postgres", "redis".
+	Subject string `json:"subject"`
+	Problem string `json:"problem"`
+	// Fix is the exact SQL or setting, or else advice.
+	Fix string `json:"fix"`
+	// Warning marks what does not stop the worker.
+	Warning bool `json:"warning"`
+}
+
+func (f Finding) String() string { return f.Subject + ": " + f.Problem + "; fix: " + f.Fix }
+
+// Findings is an error that lists them all.
+type Findings []Finding
+
+func (fs Findings) Error() string {
+	lines := make([]string, len(fs))
+	for i, f := range fs {
+		lines[i] = f.String()
+	}
+	return strings.Join(lines, "\n")
+}
+
+// Errors leaves out the warnings.
+func (fs Findings) Errors() Findings {
+	return slices.DeleteFunc(slices.Clone(fs), func(f Finding) bool { return f.Warning })
+}

@@ -1,0 +1,99 @@
+package pipeline
+
+import (
+	"sync"
+	"time"
+)
+
+const (
+	// maxWaiting bounds the full batches between the reader and the next stage.
+	maxWaiting = 4
+	// idleSpacing keeps a cluster that is busy with other tables from costing a script call per commit.
+	idleSpacing = 5 * time.Millisecond
+)
+
+// queue lets the reader go on filling a batch until the very moment that it is taken.
+type queue struct {
+	mu      sync.Mutex
+	changed *sync.Cond
+	full    []*batch
+	open    *batch
+	// due is set once open holds a whole transaction, or progress that has waited long enough.
+	due    bool
+	closed bool
+	idle   *time.Timer
+	idleAt time.Time
+}
+
+func newQueue() *queue {
+	q := &queue{}
+	q.changed = sync.NewCond(&q.mu)
+	return q
+}
+
+// lock returns the open batch, waiting while the queue is full. It returns nil, unlocked, once closed.
+func (q *queue) lock() *batch {
+	q.mu.Lock()
+	for len(q.full) >= maxWaiting && !q.closed {
+		q.changed.Wait()
+	}
+	if q.closed {
+		q.mu.Unlock()
+		return nil
+	}
+	if q.open == nil {
+		q.open = &batch{}
+	}
+	return q.open
+}
+
+// unlock ends what lock began. A boundary is the end of a transaction, or progress between two.
+func (q *queue) unlock(full, boundary bool) {
+	switch {
+	case full:
+		q.full, q.open, q.due = append(q.full, q.open), nil, false
+		q.changed.Broadcast()
+	case !boundary || q.due:
+	case q.open.Len() > 0 || q.open.heartbeat || time.Since(q.idleAt) >= idleSpacing:
+		q.markDue()
+	case q.idle == nil:
+		q.idle = time.AfterFunc(idleSpacing, func() {
+			q.mu.Lock()
+			defer q.mu.Unlock()
+			if q.idle = nil; q.open != nil {
+				q.markDue()
+			}
+		})
+	}
+	q.mu.Unlock()
+}
+
+func (q *queue) markDue() {
+	q.due, q.idleAt = true, time.Now()
+	q.changed.Broadcast()
+}
+
+// take returns the oldest batch, or nil once the queue is closed and empty.
+func (q *queue) take() *batch {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for len(q.full) == 0 && !q.due && !q.closed {
+		q.changed.Wait()
+	}
+	if len(q.full) > 0 {
+		b := q.full[0]
+		q.full[0], q.full = nil, q.full[1:]
+		q.changed.Broadcast()
+		return b
+	}
+	b := q.open
+	q.open, q.due = nil, false
+	return b
+}
+
+func (q *queue) close() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.closed = true
+	q.changed.Broadcast()
+}

@@ -1,0 +1,141 @@
+package worker
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"go.uber.org/zap"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/fencepost-cdc/fencepost/decoder"
+	"github.com/fencepost-cdc/fencepost/internal/check"
+	"github.com/fencepost-cdc/fencepost/internal/delivery"
+	"github.com/fencepost-cdc/fencepost/internal/deployment"
+	"github.com/fencepost-cdc/fencepost/internal/pipeline"
+	"github.com/fencepost-cdc/fencepost/internal/recovery"
+	"github.com/fencepost-cdc/fencepost/internal/store"
+	"github.com/fencepost-cdc/fencepost/internal/wait"
+)
+
+const catalogInterval = 2 * time.Second
+
+// startUpkeep starts the leader's periodic tasks. Each has its own goroutine, so that one that
+// waits on a lock holds up no other.
+func (s *session) startUpkeep(ctx context.Context, group *errgroup.Group) {
+	start := func(task string, interval time.Duration, pass func(context.Context) error) {
+		group.Go(func() error { return s.every(ctx, task, interval, pass) })
+	}
+	start("sweep", time.Second, func(ctx context.Context) error {
+		_, err := s.Repairer.Sweep(ctx)
+		return err
+	})
+	start("rearm", 500*time.Millisecond, s.rearm)
+	start("trim", time.Second, s.trim)
+	start("catalog", catalogInterval, s.followCatalog)
+	start("server", time.Second, s.watchServer)
+}
+
+func (s *session) startJobs(ctx context.Context, group *errgroup.Group) {
+	group.Go(func() error {
+		for ctx.Err() == nil {
+			if err := s.Repairer.RunJobs(ctx); err != nil && ctx.Err() == nil {
+				s.metrics.failures.WithLabelValues("jobs").Inc()
+				s.journal.report("jobs", "background jobs stopped; starting them again", err)
+			}
+			wait.For(ctx, time.Second)
+		}
+		return nil
+	})
+}
+
+// heartbeat gives the slot something to confirm when the published tables are quiet, and proves the whole path.
+func (s *session) heartbeat(ctx context.Context) error {
+	_, err := s.Pool.Exec(ctx, `SELECT set_config('synchronous_commit', 'local', true), pg_logical_emit_message(true, $1, $2::text)`,
+		pipeline.HeartbeatPrefix, s.owner)
+	return err
+}
+
+func (s *session) rearm(ctx context.Context) error {
+	shards, err := s.Store.Progress(ctx)
+	if err != nil || !slices.ContainsFunc(shards, func(p store.Progress) bool { return p.Distrust != nil }) {
+		return err
+	}
+	armed, err := recovery.Rearm(ctx, s.Pool, s.Store)
+	if armed > 0 {
+		s.metrics.resets.WithLabelValues("redis_lost_data").Inc()
+		s.Log.Warn("reset the caches: Redis restarted, failed over or was flushed", zap.Int("shards", armed))
+	}
+	return err
+}
+
+func (s *session) trim(ctx context.Context) error {
+	limit := s.Config.Streams.MaxLen
+	longest, err := s.Store.Trim(ctx, limit, s.Config.Streams.MaxAge)
+	if err != nil {
+		return err
+	}
+	s.metrics.eventsLength.Set(float64(longest))
+	if longest > int64(limit)+int64(limit)/2+1000 {
+		s.journal.report("events", "an events stream is growing past streams.max_len",
+			errors.New("a consumer group has not acknowledged its entries; find it with XINFO GROUPS, and remove it with XGROUP DESTROY if it is abandoned"))
+	}
+	return nil
+}
+
+// followCatalog notices the migrations that the WAL is silent about.
+func (s *session) followCatalog(ctx context.Context) error {
+	published, err := s.keeper.Publish(ctx)
+	if err != nil {
+		return err
+	}
+	s.journal.findings("catalog", published.Findings)
+	if identity, _ := published.Identity(); identity != s.publications {
+		return endsSession{errors.New("a publication was dropped")}
+	}
+	s.pipeline.Mapper.SetPlan(published.Plan)
+	domains, reset, err := s.keeper.Define(ctx, published)
+	if err != nil {
+		return err
+	}
+	for _, name := range reset {
+		s.metrics.resets.WithLabelValues("domain_changed").Inc()
+		if d := domains[name]; d != nil && d.Problem != "" {
+			s.Log.Error("closed a domain: its reads go to PostgreSQL", zap.String("domain", name), zap.String("problem", d.Problem))
+		} else {
+			s.Log.Info("reset a domain: its table or definition changed", zap.String("domain", name))
+		}
+	}
+	return nil
+}
+
+func (s *session) watchServer(ctx context.Context) error {
+	if s.conn != nil {
+		if found, err := check.SynchronousStandby(ctx, s.Pool); err != nil {
+			return err
+		} else if len(found) > 0 {
+			return endsSession{found}
+		}
+	}
+	incarnation, err := deployment.Incarnation(ctx, s.Pool, s.deployment.Prefix)
+	if err == nil && incarnation != s.incarnation {
+		return endsSession{errors.New("PostgreSQL crashed, failed over or was restored")}
+	}
+	return err
+}
+
+func (s *session) rescuer() func(context.Context) error {
+	var rescuer delivery.Rescuer
+	return func(ctx context.Context) error {
+		slot, err := decoder.ReadSlot(ctx, s.Pool, s.Config.Postgres.Slot)
+		if err != nil {
+			return err
+		}
+		rescued, err := rescuer.Pass(ctx, s.Pool, s.deployment.Prefix, slot.Confirmed)
+		if rescued > 0 {
+			s.Log.Warn("requeued outbox rows that the slot had skipped", zap.Int64("rows", rescued))
+		}
+		return err
+	}
+}

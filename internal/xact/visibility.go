@@ -1,0 +1,43 @@
+package xact
+
+import (
+	"context"
+	"time"
+)
+
+const stuckAfter = 5 * time.Second
+
+// Visibility waits for streamed commits to become visible. PostgreSQL streams a commit first, and a
+// reader who loaded the old row in between would cache it under the new generation.
+type Visibility struct {
+	DB Querier
+	// Stuck, if set, is told every few seconds of a transaction that is still not visible.
+	Stuck func(xid uint32)
+	last  Snapshot
+}
+
+// Await returns once every xid is visible. On a backlog the last snapshot already shows that.
+func (v *Visibility) Await(ctx context.Context, xids []uint32) error {
+	var since time.Time
+	for delay := time.Duration(0); ; delay = min(2*delay+50*time.Microsecond, 50*time.Millisecond) {
+		for len(xids) > 0 && v.last.Visible(xids[0]) {
+			xids = xids[1:]
+		}
+		if len(xids) == 0 {
+			return nil
+		}
+		if since.IsZero() {
+			since = time.Now()
+		} else if time.Since(since) > stuckAfter && v.Stuck != nil {
+			v.Stuck(xids[0])
+			since = time.Now()
+		}
+		time.Sleep(delay)
+		limited, cancel := context.WithTimeout(ctx, 2*stuckAfter)
+		snapshot, err := CurrentSnapshot(limited, v.DB)
+		if cancel(); err != nil {
+			return err
+		}
+		v.last = snapshot
+	}
+}
