@@ -21,22 +21,13 @@ type suspect struct {
 	relation Relation
 }
 
-// comparer is the stage that holds pages against Redis, and picks out the suspects.
-type comparer struct {
-	*pass
-	// matched holds fences whose rows this pass has seen: they are no orphans.
-	matched *keySet
-}
-
-func (c *comparer) compare(ctx context.Context, pg *page) error {
+// compare is the stage that holds a page against Redis, and picks out its suspects.
+func (p *pass) compare(ctx context.Context, pg *page) error {
 	fromRows := pg.rows != nil
 	if !fromRows {
-		pg.refs = slices.DeleteFunc(pg.refs, func(ref keys.Ref) bool { return c.matched.has(ref.Key) })
-	} else if c.matched == nil && len(pg.rows) == pageRows && !c.byWorker() {
-		// A small table does not repay the memory, and the worker's slices would not keep it.
-		c.matched = newKeySet()
+		pg.refs = slices.DeleteFunc(pg.refs, func(ref keys.Ref) bool { return p.seen.has(ref.Key) })
 	}
-	fences, err := c.fences(ctx, pg.refs)
+	fences, err := p.fences(ctx, pg.refs)
 	if err != nil {
 		return err
 	}
@@ -45,23 +36,21 @@ func (c *comparer) compare(ctx context.Context, pg *page) error {
 	for i, ref := range pg.refs {
 		var row registry.Row
 		if fromRows {
-			if row = pg.rows[i]; fences[i].Raw != "" {
-				c.matched.add(ref.Key)
-			}
+			row = pg.rows[i]
 		}
 		switch relation := relate(fences[i].Fence, row); {
 		case relation.wrong() || relation.reserved():
 			doubtful = append(doubtful, suspect{ref: ref, fence: fences[i]})
 		case fromRows:
-			if pg.tally.count(relation); relation == missingFence && c.options.Seed {
+			if pg.tally.count(relation); relation == missingFence && p.options.Seed {
 				seeds = append(seeds, store.Mending{Ref: ref, Expected: fences[i].Raw, Version: store.VersionOf(row.Version)})
 			}
 		}
 	}
-	if err := c.seed(ctx, pg, seeds); err != nil {
+	if err := p.seed(ctx, pg, seeds); err != nil {
 		return err
 	}
-	return c.accuse(ctx, pg, doubtful, fromRows)
+	return p.accuse(ctx, pg, doubtful, fromRows)
 }
 
 // fences reads fences, unless the worker has redefined the domain: our rows would then mean something else.
@@ -76,11 +65,11 @@ func (p *pass) fences(ctx context.Context, refs []keys.Ref) ([]store.Reading, er
 	return fences, err
 }
 
-func (c *comparer) seed(ctx context.Context, pg *page, seeds []store.Mending) error {
+func (p *pass) seed(ctx context.Context, pg *page, seeds []store.Mending) error {
 	if len(seeds) == 0 {
 		return nil
 	}
-	made, err := c.store.Mend(ctx, seeds)
+	made, err := p.store.Mend(ctx, seeds)
 	for _, ok := range made {
 		if ok {
 			pg.tally.Seeded++
@@ -90,8 +79,8 @@ func (c *comparer) seed(ctx context.Context, pg *page, seeds []store.Mending) er
 }
 
 // accuse reads the rows after their fences, and keeps as suspects those that disagree.
-func (c *comparer) accuse(ctx context.Context, pg *page, doubtful []suspect, fromRows bool) error {
-	rows, err := c.lookUp(ctx, doubtful)
+func (p *pass) accuse(ctx context.Context, pg *page, doubtful []suspect, fromRows bool) error {
+	rows, err := p.lookUp(ctx, doubtful)
 	if err != nil {
 		return err
 	}
@@ -109,7 +98,7 @@ func (c *comparer) accuse(ctx context.Context, pg *page, doubtful []suspect, fro
 			pg.tally.count(s.relation)
 		}
 	}
-	rulings, err := c.ruleOn(ctx, reserved)
+	rulings, err := p.ruleOn(ctx, reserved)
 	if err != nil {
 		return err
 	}
@@ -121,7 +110,7 @@ func (c *comparer) accuse(ctx context.Context, pg *page, doubtful []suspect, fro
 		}
 	}
 	if len(pg.suspects) > 0 {
-		pg.barrier, err = xact.InsertLSN(ctx, c.pool)
+		pg.barrier, err = xact.InsertLSN(ctx, p.pool)
 		pg.readAt = time.Now()
 	}
 	return err

@@ -77,6 +77,8 @@ type pass struct {
 
 	table  *table
 	record runRecord
+	// seen is complete before the first page of fences is sent on.
+	seen *keySet
 	// cursor and report move together, and only past pages that are settled.
 	cursor cursor
 	report DomainReport

@@ -78,8 +78,9 @@ func TestReplayByTimeEndsOnAnIdleDatabase(t *testing.T) {
 	s := newSite(t, rooms, roomDomain)
 	ctx := t.Context()
 	s.Exec(`INSERT INTO rooms VALUES (1)`)
-	between := time.Now().Add(3 * time.Second)
-	s.Exec(`SELECT pg_sleep(3)`)
+	// Any delay before PostgreSQL reads its clock moves the cut later, into this pause.
+	between := time.Now()
+	s.Exec(`SELECT pg_sleep(8)`)
 	s.Exec(`INSERT INTO rooms VALUES (2)`)
 	s.acknowledged()
 	s.worker.Stop()

@@ -60,9 +60,8 @@ func (p *pass) walk(ctx context.Context) error {
 	})
 	group.Go(func() error {
 		defer close(compared)
-		c := comparer{pass: p}
 		for pg := range read {
-			if err := c.compare(ctx, pg); err != nil {
+			if err := p.compare(ctx, pg); err != nil {
 				return err
 			}
 			pg.refs, pg.rows = nil, nil
@@ -114,6 +113,7 @@ func (p *pass) read(ctx context.Context, at cursor, out chan<- *page) error {
 		if err := fill(ctx, pg, size); err != nil {
 			return err
 		}
+		p.remember(pg)
 		for owed := len(pg.refs); owed > 0; owed -= size {
 			if err := pause(ctx, limiter.ReserveN(time.Now(), min(owed, size)).Delay()); err != nil {
 				return err
@@ -130,11 +130,22 @@ func (p *pass) read(ctx context.Context, at cursor, out chan<- *page) error {
 	return nil
 }
 
+// remember notes keys that have rows, so that their fences need no lookup later. A small table or
+// a sparse domain would not repay the memory, and the worker's slices would not keep it.
+func (p *pass) remember(pg *page) {
+	if p.seen == nil && len(pg.rows) == pageRows && !p.domain.Sparse && !p.byWorker() {
+		p.seen = newKeySet()
+	}
+	for i := range pg.rows {
+		p.seen.add(pg.refs[i].Key)
+	}
+}
+
 // readFences takes a bounded number of SCAN steps, since a domain may be a small part of Redis.
 func (p *pass) readFences(ctx context.Context, pg *page, size int) error {
 	at := &pg.next
 	for step := 0; step < 50 && len(pg.refs) < size && !at.Done; step++ {
-		refs, next, err := p.store.ScanFences(ctx, at.Shard, p.domain.Name, at.Scan, scanStep)
+		refs, next, err := p.store.ScanFences(ctx, at.Shard, p.domain.Name, at.Scan, min(max(size, 100), scanStep))
 		if err != nil {
 			return err
 		}

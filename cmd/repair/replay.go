@@ -29,7 +29,11 @@ How far back it reaches is set by replay.window and replay.max_wal; "cdcworker s
 		Args: cobra.NoArgs,
 		RunE: connected(func(ctx context.Context, s session, cmd *cobra.Command, _ []string) error {
 			bar := newProgress(cmd, true)
-			req.Progress = func(done, total int64) { bar.update("WAL", done, total) }
+			req.Progress = func(done, total int64) {
+				if bar.update("WAL", done, total); done == total {
+					bar.clear() // a log line follows
+				}
+			}
 			report, err := s.repairer.Replay(ctx, req)
 			bar.clear()
 			if err != nil {
