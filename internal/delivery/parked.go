@@ -67,17 +67,10 @@ func Parked(ctx context.Context, pool *pgxpool.Pool, prefix string, after int64,
 // Retry puts a parked row back in the outbox under its original id. If it still cannot be
 // delivered it stays parked, and the error says why.
 func Retry(ctx context.Context, pool *pgxpool.Pool, prefix string, id int64) error {
-	err := pgx.BeginFunc(ctx, pool, func(tx pgx.Tx) error {
-		var eventID, queuedID string
-		err := tx.QueryRow(ctx, `
-			WITH p AS (DELETE FROM fencepost.parked WHERE prefix = $1 AND id = $2 RETURNING *)
-			SELECT event_id, fencepost.enqueue(kind, topic, key, type, nullif(convert_from(payload, 'UTF8'), '')::jsonb) FROM p`,
-			prefix, id).Scan(&eventID, &queuedID)
-		if err == nil && eventID != "" {
-			_, err = tx.Exec(ctx, `UPDATE fencepost.outbox SET id = $1 WHERE id = $2 AND delivered_at IS NULL`, eventID, queuedID)
-		}
-		return err
-	})
+	err := pool.QueryRow(ctx, `
+		WITH p AS (DELETE FROM fencepost.parked WHERE prefix = $1 AND id = $2 RETURNING *)
+		SELECT fencepost.enqueue(kind, topic, key, type, nullif(convert_from(payload, 'UTF8'), '')::jsonb, nullif(event_id, '')) FROM p`,
+		prefix, id).Scan(new(string))
 	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {
 		return fmt.Errorf("row %d stays parked: %s; mend the cause or the row in fencepost.parked, or drop it", id, pgErr.Message)
 	}

@@ -195,12 +195,12 @@ BEGIN
     RETURN part;
 END $$;
 
--- The outbox's one writer. Callers need no rights on the table.
-CREATE FUNCTION fencepost.enqueue(kind text, topic text, key text, type text, payload jsonb) RETURNS text
+-- The outbox's one writer, for the functions below and for retries. Callers need no rights on the table.
+CREATE FUNCTION fencepost.enqueue(kind text, topic text, key text, type text, payload jsonb, known_id text DEFAULT NULL) RETURNS text
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     target fencepost.deployments;
-    event_id text := gen_random_uuid()::text;
+    event_id text := coalesce(known_id, gen_random_uuid()::text);
     size bigint := octet_length(payload::text);
 BEGIN
     IF kind = 'event' THEN
@@ -220,7 +220,7 @@ BEGIN
         RAISE EXCEPTION 'fencepost: an event needs a topic and a type'
             USING ERRCODE = 'invalid_parameter_value', HINT = 'Call fencepost.emit(topic, key, type, payload).';
     END IF;
-    IF greatest(octet_length(topic), octet_length(key), octet_length(type)) > 65536 THEN
+    IF greatest(octet_length(event_id), octet_length(topic), octet_length(key), octet_length(type)) > 65536 THEN
         RAISE EXCEPTION 'fencepost: an event''s topic, key and type are limited to 65536 bytes each'
             USING ERRCODE = 'program_limit_exceeded', HINT = 'Put long text in the payload.';
     END IF;

@@ -1,0 +1,196 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/fencepost-cdc/fencepost/internal/keys"
+	"github.com/fencepost-cdc/fencepost/internal/testenv"
+	"github.com/fencepost-cdc/fencepost/internal/xact"
+)
+
+// world is one row, its WAL and the actors around it, stepped in a random order against the real scripts.
+type world struct {
+	t   *testing.T
+	s   *Store
+	ref keys.Ref
+	rng *rand.Rand
+
+	row     row
+	locked  bool
+	wal     []logged
+	lastXID uint64
+	open    []uint64
+	// rawInFlight counts the raw writes that the worker has yet to apply. Only they excuse a stale entry.
+	rawInFlight int
+	entries     []cached
+	// steps are what each actor in progress does next.
+	steps []func()
+}
+
+type row struct {
+	version Version
+	content uint64
+}
+
+type logged struct {
+	Change
+	raw bool
+}
+
+type cached struct {
+	Stamp
+	content uint64
+}
+
+func (w *world) then(step func()) { w.steps = append(w.steps, step) }
+
+func (w *world) commit(xid uint64, version Version, raw bool) {
+	change := Change{Op: Update, Domain: "room", Key: w.ref.Key, Version: version.String(), XID: uint32(xid & 0xffffffff)}
+	if !version.Valid {
+		change.Op = Delete
+	} else if !w.row.version.Valid {
+		change.Op = Insert
+	}
+	w.row, w.wal = row{version: version, content: xid}, append(w.wal, logged{change, raw})
+}
+
+func (w *world) rawWrite() {
+	choices := []Version{{}, V(1), w.row.version, V(w.row.version.N + 1)}
+	if version := choices[w.rng.IntN(len(choices))]; !w.locked && (version.Valid || w.row.version.Valid) {
+		w.lastXID++
+		w.rawInFlight++
+		w.commit(w.lastXID, version, true)
+	}
+}
+
+func (w *world) work() {
+	if len(w.wal) == 0 {
+		return
+	}
+	must(w.t, w.s.Announce(context.Background(), w.wal[0].Change))
+	if w.wal[0].raw {
+		w.rawInFlight--
+	}
+	w.wal = w.wal[1:]
+}
+
+func (w *world) read() {
+	fences, _, err := w.s.Prepare(context.Background(), []keys.Ref{w.ref}, nil, 0)
+	must(w.t, err)
+	w.then(func() {
+		loaded := w.row
+		w.then(func() {
+			_, err := w.s.Raise(context.Background(), []Loaded{{Ref: w.ref, Was: fences[0].Fence, Found: loaded.version.Valid, Version: loaded.version, TTL: time.Hour}})
+			must(w.t, err)
+			// Kept whatever Raise says, and also stamped as a secondary source would be.
+			if loaded.version.Valid {
+				w.entries = append(w.entries, cached{Stamp{fences[0].Generation, loaded.version}, loaded.content})
+			}
+			w.entries = append(w.entries, cached{Stamp{fences[0].Generation, fences[0].Version}, loaded.content})
+		})
+	})
+}
+
+func (w *world) fencedWrite() {
+	if w.locked {
+		return
+	}
+	w.lastXID++
+	xid, ctx := w.lastXID, context.Background()
+	writer := Writer{Token: "t" + strconv.FormatUint(xid, 10), XID: xid, Lease: time.Minute, Snapshot: xact.Snapshot{Max: xid, Open: w.open}}
+	granted, err := w.s.Reserve(ctx, writer, []Claim{{Ref: w.ref, Fingerprint: fingerprint, Versioned: true, Observed: w.row.version}})
+	if errors.Is(err, ErrConflict) {
+		w.t.Fatal("a conflict, though no other writer is open")
+	}
+	must(w.t, err)
+	w.locked, w.open = true, []uint64{xid}
+	w.then(func() {
+		commits, dies, deletes := w.rng.IntN(4) > 0, w.rng.IntN(4) == 0, w.row.version.Valid && w.rng.IntN(4) == 0
+		if w.locked, w.open = false, nil; commits && deletes {
+			w.commit(xid, Version{}, false)
+		} else if commits {
+			w.commit(xid, granted[0].Version, false)
+		}
+		w.then(func() {
+			switch {
+			case dies:
+			case commits:
+				admitted, err := w.s.Commit(ctx, writer.Token, []Written{{Ref: w.ref, Reserved: granted[0], Deleted: deletes}})
+				if must(w.t, err); admitted[0] {
+					w.entries = append(w.entries, cached{granted[0], xid})
+				}
+			default:
+				_, err := w.s.Settle(ctx, []Settlement{{Ref: w.ref, Token: writer.Token}})
+				must(w.t, err)
+			}
+		})
+	})
+}
+
+func (w *world) sweep() {
+	p := inspect(w.t, w.s, w.ref).Pending
+	w.then(func() {
+		if p == nil || (len(w.open) > 0 && w.open[0] == p.XID) {
+			return
+		}
+		version := w.row.version
+		w.then(func() {
+			_, err := w.s.Settle(context.Background(), []Settlement{{Ref: w.ref, Token: p.Token, Version: version, Gone: !version.Valid}})
+			must(w.t, err)
+		})
+	})
+}
+
+func (w *world) resume() {
+	if len(w.steps) > 0 {
+		i := w.rng.IntN(len(w.steps))
+		step := w.steps[i]
+		w.steps = append(w.steps[:i], w.steps[i+1:]...)
+		step()
+	}
+}
+
+func (w *world) raiseFloor() {
+	if w.rng.IntN(4) == 0 {
+		must(w.t, w.s.Announce(context.Background(), Change{Op: Reset, Domain: "room"}))
+	}
+}
+
+// G1 and G2: whenever the worker has applied every raw write, no entry that a fence admits is stale,
+// however far behind it is on fenced writes, and whichever writers have died.
+func TestNoInterleavingAdmitsAStaleEntry(t *testing.T) {
+	rdb, hits := testenv.RedisClient(t, testenv.Redis(t)), 0
+	for seed := range uint64(safetySeeds) {
+		s := armed(t, rdb, "seed"+strconv.FormatUint(seed, 10), 1)
+		w := &world{t: t, s: s, ref: s.Ref("room", "7"), rng: rand.New(rand.NewPCG(seed, 0)), row: row{version: V(2)}, lastXID: 100}
+		actions := []func(){w.read, w.fencedWrite, w.sweep, w.raiseFloor, w.resume, w.resume, w.resume, w.resume, w.resume}
+		if seed%3 > 0 {
+			actions = append(actions, w.work, w.work)
+		}
+		if seed%3 > 1 {
+			actions = append(actions, w.rawWrite, w.work)
+		}
+		for step := range 80 {
+			actions[w.rng.IntN(len(actions))]()
+			fence := inspect(t, s, w.ref)
+			for _, e := range w.entries {
+				if w.rawInFlight > 0 || !fence.Admits(e.Stamp) {
+					continue
+				}
+				if hits++; e.content != w.row.content {
+					t.Fatalf("seed %d, step %d: fence %q admits %+v, but the row is %+v", seed, step, fence.Raw, e, w.row)
+				}
+			}
+		}
+	}
+	if hits < safetySeeds {
+		t.Errorf("only %d entries were ever admitted", hits)
+	}
+}
+
+const safetySeeds = 300
