@@ -60,7 +60,9 @@ func run(ctx context.Context, env *cli.Env) error {
 	serving, stopServing := context.WithCancel(context.WithoutCancel(ctx))
 	defer stopServing()
 	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return web.Serve(serving, listener, web.Handler(w, registry)) })
+	group.Go(func() error {
+		return web.Serve(serving, listener, web.Deps{Status: statusReader(w), Health: w.Health, Metrics: registry, Log: env.Log, Version: cli.Version()})
+	})
 	group.Go(func() error {
 		defer stopServing()
 		return w.Run(ctx)
