@@ -1,0 +1,110 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/redis/go-redis/v9"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/fencepost-cdc/fencepost/internal/localenv"
+)
+
+func latency(ctx context.Context, r run) error {
+	commits := int(2 * r.spell / time.Millisecond)
+	d, err := deploy(ctx, commits)
+	if err != nil {
+		return err
+	}
+	defer d.Close()
+	self, err := os.Executable()
+	if err != nil {
+		return err
+	}
+	t := &table{}
+	record := func(name, stream string) error {
+		delays, err := d.commitToRead(ctx, stream, commits)
+		if err == nil {
+			t.add(name+", p50 in µs", quantile(delays, 0.5))
+			t.add(name+", p99 in µs", quantile(delays, 0.99))
+		}
+		return err
+	}
+	withRelay := func() error {
+		process, err := localenv.StartProcess(self, []string{relayCommand, d.PostgresURL(), d.Redis.Addr()})
+		if err != nil {
+			return err
+		}
+		defer process.Kill()
+		if err := d.await(ctx, "the relay streams", `SELECT count(*) = 1 FROM pg_stat_replication WHERE state = 'streaming'`); err != nil {
+			return err
+		}
+		return record("bare relay", relayStream)
+	}
+	for range r.rounds {
+		for _, step := range []func() error{
+			func() error { return record("worker", d.store.Invalidations(0)) },
+			func() error { return d.stop(ctx) }, withRelay, func() error { return d.start(ctx) },
+		} {
+			if err := step(); err != nil {
+				return err
+			}
+		}
+	}
+	t.print("From sending COMMIT to a blocked XREAD, at 1,000 transactions/s")
+	t.ratio("worker / relay, p50", "worker, p50 in µs", "bare relay, p50 in µs", "at most 2x")
+	t.ratio("worker / relay, p99", "worker, p99 in µs", "bare relay, p99 in µs", "at most 2x")
+	return nil
+}
+
+// commitToRead updates rooms 1 to n, one each millisecond, and returns each one's delay in microseconds.
+func (d *deployment) commitToRead(ctx context.Context, stream string, n int) ([]float64, error) {
+	last := "0"
+	if newest := d.Client.XRevRangeN(ctx, stream, "+", "-", 1).Val(); len(newest) > 0 {
+		last = newest[0].ID
+	}
+	sent, arrived := make([]time.Time, n+1), make([]time.Time, n+1)
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error {
+		for id := 0; id < n; {
+			streams, err := d.Client.XRead(ctx, &redis.XReadArgs{Streams: []string{stream, last}, Block: 10 * time.Second}).Result()
+			if err != nil {
+				return fmt.Errorf("waiting for room %d: %w", id+1, err)
+			}
+			now := time.Now()
+			for _, message := range streams[0].Messages {
+				if id++; message.Values["key"] != strconv.Itoa(id) {
+					return errors.New("an entry is missing or out of order")
+				}
+				arrived[id], last = now, message.ID
+			}
+		}
+		return nil
+	})
+	group.Go(func() error {
+		began := time.Now()
+		for id := 1; id <= n; id++ {
+			time.Sleep(time.Until(began.Add(time.Duration(id) * time.Millisecond)))
+			err := pgx.BeginFunc(ctx, d.Pool, func(tx pgx.Tx) error {
+				_, err := tx.Exec(ctx, `UPDATE rooms SET version = version + 1 WHERE id = $1`, id)
+				sent[id] = time.Now()
+				return err
+			})
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	err := group.Wait()
+	delays := make([]float64, n)
+	for i := range delays {
+		delays[i] = micros(arrived[i+1].Sub(sent[i+1]))
+	}
+	return delays, err
+}
