@@ -18,6 +18,14 @@ type Finding struct {
 
 func (f Finding) String() string { return f.Subject + ": " + f.Problem + "; fix: " + f.Fix }
 
+// The subjects that are one entry of the config begin with these.
+const domainPrefix, rulePrefix, outboxPrefix = "domain ", "rule ", "outbox table "
+
+// AboutTable reports whether f concerns one domain, rule or outbox table, so that the rest can run in spite of it.
+func (f Finding) AboutTable() bool {
+	return strings.HasPrefix(f.Subject, domainPrefix) || strings.HasPrefix(f.Subject, rulePrefix) || strings.HasPrefix(f.Subject, outboxPrefix)
+}
+
 // Findings is an error that lists them all.
 type Findings []Finding
 

@@ -26,6 +26,8 @@ type Plan struct {
 	// Publications are the one for changes and the insert-only one for outboxes. Polling needs none.
 	Publications []decoder.Publication
 	Findings     Findings
+	// ruleTables holds each rule's table as it is written, by the rule's subject.
+	ruleTables map[string]sqlname.Table
 }
 
 // Binding is what one table's changes feed.
@@ -39,7 +41,7 @@ type Binding struct {
 
 // Inspect resolves cfg. Whatever does not fit is a finding, not an error.
 func Inspect(ctx context.Context, db xact.Querier, cfg *config.Config, engine *rules.Engine) (*Plan, error) {
-	in := &inspector{plan: &Plan{Domains: map[string]*registry.Domain{}}, wal: cfg.Outbox.Mode != config.OutboxPoll}
+	in := &inspector{plan: &Plan{Domains: map[string]*registry.Domain{}, ruleTables: map[string]sqlname.Table{}}, wal: cfg.Outbox.Mode != config.OutboxPoll}
 	if err := db.QueryRow(ctx, `SELECT current_user::text`).Scan(&in.role); err != nil {
 		return nil, fmt.Errorf("read the catalog: %w", err)
 	}
@@ -119,11 +121,18 @@ func (p *Plan) bind(t *Table) *Binding {
 
 // Blocking returns the findings that stop a worker from starting. A domain that known already has
 // with the same table and columns was broken by a migration: it stays closed while the others run.
+// Rules are not recorded, so a broken one passes only if its table has such a domain.
 func (p *Plan) Blocking(known map[string]*registry.Domain) Findings {
 	return slices.DeleteFunc(p.Findings.Errors(), func(f Finding) bool {
+		table, ofRule := p.ruleTables[f.Subject]
 		for name, d := range p.Domains {
-			if was := known[name]; was != nil && f.Subject == DomainSubject(name) {
-				return was.SameConfig(d)
+			was := known[name]
+			if was == nil || !was.SameConfig(d) {
+				continue
+			}
+			if f.Subject == DomainSubject(name) ||
+				(ofRule && d.Problem != "" && table.Name == was.Table && (table.Schema == "" || table.Schema == was.Schema)) {
+				return true
 			}
 		}
 		return false

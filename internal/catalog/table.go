@@ -76,6 +76,14 @@ func ReadTables(ctx context.Context, db xact.Querier, names []sqlname.Table) ([]
 // Quoted is the table's qualified name, safe to put in SQL.
 func (t *Table) Quoted() string { return pgx.Identifier{t.Schema, t.Name}.Sanitize() }
 
+// BreaksIfPublished reports whether PostgreSQL refuses updates to t, or to a partition, while t is published.
+func (t *Table) BreaksIfPublished() bool {
+	virtual := slices.ContainsFunc(t.Columns, func(c Column) bool { return c.Generated == "v" })
+	return slices.ContainsFunc(t.Parts, func(part Part) bool {
+		return part.Kind == "r" && ((part.Full && virtual) || (!part.Full && len(part.Identity) == 0))
+	})
+}
+
 func (t *Table) column(name string) *Column {
 	if i := slices.IndexFunc(t.Columns, func(c Column) bool { return c.Name == name }); i >= 0 {
 		return &t.Columns[i]
@@ -112,6 +120,9 @@ func (t *Table) widen(lacks func(Part) bool) string {
 func (t *Table) lacking(columns ...string) string {
 	return t.widen(func(part Part) bool { return !part.Full && !subset(columns, part.Identity) })
 }
+
+// Storage changes when t or a partition is rewritten, truncated, attached or detached.
+func (t *Table) Storage() string { return (&Table{Parts: t.Parts}).signature() }
 
 // signature changes with whatever alters rows without a trace in the stream: a rewrite, a new or
 // dropped column, a partition attached, detached or truncated.

@@ -24,7 +24,7 @@ type inspector struct {
 }
 
 // DomainSubject is the Subject of the findings about a domain.
-func DomainSubject(name string) string { return "domain " + name }
+func DomainSubject(name string) string { return domainPrefix + name }
 
 func (in *inspector) begin(subject string) { in.subject, in.first = subject, len(in.plan.Findings) }
 
@@ -193,7 +193,8 @@ func (in *inspector) access(d *registry.Domain, t *Table) {
 }
 
 func (in *inspector) rule(index int, rule config.Rule, columns []string, t *Table) {
-	in.begin("rule " + rule.Name)
+	in.begin(rulePrefix + rule.Name)
+	in.plan.ruleTables[in.subject], _ = sqlname.ParseTable(rule.Table)
 	if !in.table(rule.Table, t) || !in.publishable(t) {
 		return
 	}
@@ -215,7 +216,7 @@ func (in *inspector) rule(index int, rule config.Rule, columns []string, t *Tabl
 }
 
 func (in *inspector) outbox(c *config.OutboxTable, t *Table) {
-	in.begin("outbox table " + c.Table)
+	in.begin(outboxPrefix + c.Table)
 	if !in.table(c.Table, t) {
 		return
 	}

@@ -3,10 +3,12 @@ package deployment
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/fencepost-cdc/fencepost/internal/registry"
@@ -50,7 +52,13 @@ func StartEpoch(ctx context.Context, pool *pgxpool.Pool, old *registry.Deploymen
 		batch.Queue(`
 			UPDATE fencepost.deployments
 			SET epoch = $2 + 1, epoch_id = $3, source = $4, start_lsn = $5::text::pg_lsn, poll_from = '0/0', poll_to = $5::text::pg_lsn
-			WHERE prefix = $1`, old.Prefix, old.Epoch, rand.Text(), e.Source, e.Start.String())
+			WHERE prefix = $1 AND epoch_id = $6`, old.Prefix, old.Epoch, rand.Text(), e.Source, e.Start.String(), old.EpochID).
+			Exec(func(tag pgconn.CommandTag) error {
+				if tag.RowsAffected() == 0 {
+					return errors.New("another worker was first")
+				}
+				return nil
+			})
 		return tx.SendBatch(ctx, batch).Close()
 	})
 	if err != nil {

@@ -44,6 +44,27 @@ func (p Published) Identity() (identity string, exists bool) {
 	return identity, exists
 }
 
+// RuleSignatures gives each table rule, by name, a text that changes when its rows may have changed unseen.
+func (p Published) RuleSignatures(cfg *config.Config) map[string]string {
+	if len(p.publications) == 0 {
+		return nil
+	}
+	signatures := map[string]string{}
+	for _, rule := range cfg.Rules {
+		if rule.Table != "" {
+			signatures[rule.Name] = "unpublished"
+		}
+	}
+	for _, b := range p.Bindings {
+		if table := b.Table.Quoted(); p.publications[0].Covers(table) {
+			for _, i := range b.Rules {
+				signatures[cfg.Rules[i].Name] = b.Table.Storage() + " " + p.publications[0].Tables[table]
+			}
+		}
+	}
+	return signatures
+}
+
 // Publish inspects the catalog and mends the publications. A table that lost its replica identity
 // is taken out, since its updates would fail while it is published.
 func (k *Keeper) Publish(ctx context.Context) (Published, error) {
@@ -60,6 +81,24 @@ func (k *Keeper) Publish(ctx context.Context) (Published, error) {
 		published.publications, plan.Findings = append(published.publications, got), append(plan.Findings, found...)
 	}
 	return published, nil
+}
+
+// NoteBroken records the problems of p's domains. It comes before a running mapper follows p and
+// skips their changes: if Define fails after that, they are still reset before they count as open.
+func (k *Keeper) NoteBroken(ctx context.Context, p Published) error {
+	notes := &pgx.Batch{}
+	for name, d := range p.Domains {
+		if d.Problem != "" {
+			notes.Queue(`UPDATE fencepost.domains SET problem = $3 WHERE name = $1 AND prefix = $2 AND problem = ''`, name, k.Config.Redis.Prefix, d.Problem)
+		}
+	}
+	if notes.Len() == 0 {
+		return nil
+	}
+	if err := k.Pool.SendBatch(ctx, notes).Close(); err != nil {
+		return fmt.Errorf("record the broken domains: %w", err)
+	}
+	return nil
 }
 
 // Define opens, closes and resets domains to match p, and returns them with the names of those that it reset.
@@ -80,7 +119,8 @@ func (k *Keeper) Define(ctx context.Context, p Published) (map[string]*registry.
 		}
 		domains[name] = &d
 		defs = append(defs, store.Definition{
-			Name: name, Fingerprint: d.Fingerprint, Open: d.Problem == "", Reset: was != nil && d.Problem == "" && was.Signature != d.Signature,
+			Name: name, Fingerprint: d.Fingerprint, Open: d.Problem == "",
+			Reset: was != nil && d.Problem == "" && (was.Signature != d.Signature || was.Problem != ""),
 		})
 		if was == nil || was.Fingerprint != d.Fingerprint || was.Signature != d.Signature || was.Problem != d.Problem ||
 			was.Sparse != d.Sparse || !slices.Equal(was.Key, d.Key) {

@@ -22,8 +22,7 @@ func publish(ctx context.Context, pool *pgxpool.Pool, p decoder.Publication) (de
 	}
 	var found catalog.Findings
 	for _, statement := range statements {
-		// Queueing behind a migration's lock would stall this check, and later DDL behind it.
-		_, err := pool.Exec(ctx, "SELECT set_config('lock_timeout', '2s', true); "+statement)
+		err := alter(ctx, pool, statement)
 		pgErr, refused := errors.AsType[*pgconn.PgError](err)
 		if refused && pgErr.Severity == "ERROR" {
 			found = append(found, catalog.Finding{
@@ -37,4 +36,10 @@ func publish(ctx context.Context, pool *pgxpool.Pool, p decoder.Publication) (de
 	}
 	got, err = p.Read(ctx, pool)
 	return got, found, err
+}
+
+// alter gives up on a lock soon: queueing behind a migration would stall the caller, and later DDL behind it.
+func alter(ctx context.Context, pool *pgxpool.Pool, statement string) error {
+	_, err := pool.Exec(ctx, "SELECT set_config('lock_timeout', '2s', true); "+statement)
+	return err
 }

@@ -82,10 +82,12 @@ func recorded(ctx context.Context, db xact.Querier) ([]record, error) {
 }
 
 // Register records the deployment, or updates the settings that clients and SQL functions take from it.
+// It leaves alone a record that cfg conflicts with.
 func Register(ctx context.Context, pool *pgxpool.Pool, cfg *config.Config) error {
 	_, err := pool.Exec(ctx, `
 		INSERT INTO fencepost.deployments (prefix, slot, publication, shards, mode, lease_ms, max_payload) VALUES ($1, $2, $3, $4, $5, $6, $7)
-		ON CONFLICT (prefix) DO UPDATE SET mode = $5, lease_ms = $6, max_payload = $7`,
+		ON CONFLICT (prefix) DO UPDATE SET mode = $5, lease_ms = $6, max_payload = $7
+		WHERE (deployments.slot, deployments.publication, deployments.shards) = ($2, $3, $4)`,
 		cfg.Redis.Prefix, cfg.Postgres.Slot, cfg.Postgres.Publication, cfg.Redis.Shards, cfg.Outbox.Mode,
 		cfg.Fence.Lease.Milliseconds(), int64(cfg.Outbox.MaxPayload))
 	if err != nil {

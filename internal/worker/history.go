@@ -2,20 +2,15 @@ package worker
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
-	"sync"
 	"time"
-
-	"go.uber.org/zap"
 
 	"github.com/fencepost-cdc/fencepost/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/catalog"
 	"github.com/fencepost-cdc/fencepost/internal/deployment"
 	"github.com/fencepost-cdc/fencepost/internal/registry"
 	"github.com/fencepost-cdc/fencepost/internal/store"
-	"github.com/fencepost-cdc/fencepost/internal/wait"
 	"github.com/fencepost-cdc/fencepost/internal/xact"
 )
 
@@ -36,13 +31,8 @@ func (s *session) examine(ctx context.Context) (h history, err error) {
 	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
 	defer cancel()
 	// Redis first: a checkpoint read later could be ahead of the WAL's end for no fault at all.
-	if h.shards, err = s.Store.Progress(ctx); err != nil {
+	if h.shards, err = s.shardsWithoutConflict(ctx); err != nil {
 		return h, err
-	}
-	if conflicts, err := deployment.Conflicts(ctx, s.Pool, s.Config, h.shards); err != nil {
-		return h, err
-	} else if len(conflicts) > 0 {
-		return h, conflicts
 	}
 	if s.incarnation, err = deployment.Incarnation(ctx, s.Pool, s.Config.Redis.Prefix); err != nil {
 		return h, err
@@ -93,7 +83,7 @@ func brokenBy(d *registry.Deployment, slot decoder.Slot, h history) string {
 	case d.Epoch == 0:
 		return "first start"
 	case d.Source == "":
-		return "the WAL differed from what had been applied, or an earlier recovery was cut short"
+		return "the WAL differed from what had been applied or could not be decoded, or an earlier recovery was cut short"
 	case d.Source != h.source:
 		return "the database cluster, a publication or outbox.mode has changed"
 	case !d.Polls() && !slot.Exists:
@@ -104,66 +94,4 @@ func brokenBy(d *registry.Deployment, slot decoder.Slot, h history) string {
 		return "the checkpoint is past the end of the WAL; PostgreSQL was restored or failed over"
 	}
 	return ""
-}
-
-// newEpoch replaces the slot, and carries the outbox over. The shards are reset when they are claimed.
-func (s *session) newEpoch(ctx context.Context, h history) (err error) {
-	old := s.deployment
-	if old.Epoch > 0 {
-		s.Log.Warn("the history is broken; starting a new one", zap.String("reason", h.broken))
-	}
-	if err := deployment.EndEpoch(ctx, s.Pool, old.Prefix); err != nil {
-		return err
-	}
-	e := deployment.Epoch{Source: h.source}
-	if !slices.ContainsFunc(h.shards, func(p store.Progress) bool { return p.Epoch != old.EpochID }) {
-		e.Held = slices.MinFunc(h.shards, func(a, b store.Progress) int { return a.Position.Compare(b.Position) }).Position
-	}
-	if s.conn == nil {
-		e.Start, err = xact.InsertLSN(ctx, s.Pool)
-	} else if err = s.dropSlots(ctx); err == nil {
-		e.Start, e.Snapshot, err = s.createSlot(ctx)
-		s.slot = decoder.Slot{Exists: true, Confirmed: e.Start}
-	}
-	if err != nil {
-		return err
-	}
-	if err := deployment.StartEpoch(ctx, s.Pool, old, e); err != nil {
-		return err
-	}
-	if s.deployment, err = registry.Load(ctx, s.Pool, old.Prefix); err != nil || old.Epoch == 0 || s.conn == nil {
-		return err
-	}
-	return s.reportGap(ctx, max(e.Held.LSN, old.Start), e.Start, h.broken)
-}
-
-func (s *session) dropSlots(ctx context.Context) error {
-	return errors.Join(
-		decoder.DropSlot(ctx, s.Pool, s.Config.Postgres.Slot),
-		decoder.DropSlot(ctx, s.Pool, s.Config.Postgres.ReplaySlot()))
-}
-
-func (s *session) createSlot(ctx context.Context) (xact.LSN, string, error) {
-	var watching sync.WaitGroup
-	defer watching.Wait()
-	ctx, done := context.WithCancel(ctx)
-	defer done()
-	pid := s.conn.PID()
-	watching.Go(func() {
-		for wait.For(ctx, time.Second); ctx.Err() == nil; wait.For(ctx, 5*time.Second) {
-			if blockers, err := decoder.Blockers(ctx, s.Pool, pid); err == nil && len(blockers) > 0 {
-				s.Log.Warn("creating the slot waits for open write transactions to end", zap.Strings("waiting_for", blockers))
-				s.health.become(Starting, fmt.Errorf("creating the slot waits for %s", blockers[0]))
-			}
-		}
-	})
-	return s.conn.CreateSlot(ctx, s.Config.Postgres.Slot)
-}
-
-func (s *session) reportGap(ctx context.Context, from, to xact.LSN, reason string) error {
-	s.metrics.gaps.Inc()
-	s.Log.Error("gap: this WAL is gone. Fenced caches are reset and Fencepost's outbox is redelivered as far as it is retained; "+
-		"its row entries, rule deletes and other outboxes are not",
-		zap.Stringer("from_lsn", from), zap.Stringer("to_lsn", to), zap.String("reason", reason))
-	return deployment.RecordGap(ctx, s.Pool, s.deployment.Prefix, from, to, reason)
 }

@@ -30,12 +30,14 @@ func (w *Worker) lead(ctx context.Context, standby bool, work func(*session, con
 	s := &session{Worker: w, owner: rand.Text(), keeper: &deployment.Keeper{Config: w.Config, Pool: w.Pool, Store: w.Store, Engine: w.engine}}
 	try := func() (bool, error) { return s.leadByLease(ctx, work) }
 	if w.Config.Outbox.Mode != config.OutboxPoll {
-		conn, err := decoder.Connect(ctx, w.Config.Postgres.DirectURL(), w.Config.Postgres.LeaderTimeout)
+		limited, cancel := context.WithTimeout(ctx, checkTimeout)
+		conn, err := decoder.Connect(limited, w.Config.Postgres.DirectURL(), w.Config.Postgres.LeaderTimeout)
+		cancel()
 		if err != nil {
 			return err
 		}
 		defer conn.Close()
-		s.conn, try = conn, func() (bool, error) { return s.leadByLock(ctx, work) }
+		s.conn, s.pid, try = conn, conn.PID(), func() (bool, error) { return s.leadByLock(ctx, work) }
 	}
 	for ctx.Err() == nil {
 		if led, err := try(); led || err != nil {
@@ -60,20 +62,37 @@ func (s *session) leadByLock(ctx context.Context, work func(*session, context.Co
 		return false, err
 	}
 	// Visibility is judged through the pool, so it must lead to the database that is streamed.
-	var same bool
-	err := s.Pool.QueryRow(limited, `
-		SELECT EXISTS (SELECT FROM pg_locks WHERE pid = $1::int8 AND locktype = 'advisory'
-		               AND database = (SELECT oid FROM pg_database WHERE datname = current_database()))`, int64(s.conn.PID())).Scan(&same)
+	same, err := s.leads(limited)
 	if err != nil {
-		return false, fmt.Errorf("look for the replication connection: %w", err)
+		return false, err
 	}
 	if !same {
+		// A connection that has just died, in a restart say, is no mistake in the config.
+		if _, _, err := s.conn.Identify(limited); err != nil {
+			return false, err
+		}
 		return false, catalog.Findings{{
 			Subject: "postgres", Problem: "the replication connection leads to another server or database than postgres.url, or through a pooler",
 			Fix: "point postgres.replication_url directly at the primary, and at the same database",
 		}}
 	}
 	return true, work(s, ctx)
+}
+
+// leads asks whether the lock is still this session's. The checkpoint guards only what goes to the
+// streams, so a leader that was frozen must ask before it changes publications, domains or slots.
+// When polling, the loss of the lease ends the session's context.
+func (s *session) leads(ctx context.Context) (held bool, err error) {
+	if s.conn == nil {
+		return true, nil
+	}
+	err = s.Pool.QueryRow(ctx, `
+		SELECT EXISTS (SELECT FROM pg_locks WHERE pid = $1::int8 AND locktype = 'advisory'
+		               AND database = (SELECT oid FROM pg_database WHERE datname = current_database()))`, int64(s.pid)).Scan(&held)
+	if err != nil {
+		return false, fmt.Errorf("look for the replication connection: %w", err)
+	}
+	return held, nil
 }
 
 // leadByLease needs no session state in PostgreSQL, so it also works through a transaction pooler.

@@ -92,7 +92,7 @@ func (w *Worker) measureSlot(name string, slot decoder.Slot) {
 		headroom, danger = float64(*slot.Headroom), *slot.Headroom < slot.Retained
 	}
 	if slot.Lost {
-		headroom = 0
+		headroom, danger = 0, true
 	}
 	w.metrics.retained.WithLabelValues(name).Set(float64(slot.Retained))
 	w.metrics.headroom.WithLabelValues(name).Set(headroom)

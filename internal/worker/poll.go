@@ -54,7 +54,7 @@ func (s *session) pollOnce(ctx context.Context) error {
 			return pipeline.ErrDiverged
 		}
 	}
-	if err := s.pipeline.FromOutbox(ctx, to); err != nil {
+	if err := s.fromOutbox(ctx, to); err != nil {
 		return err
 	}
 	s.health.beat(time.Now())
@@ -67,7 +67,9 @@ func (s *session) listen(ctx context.Context, wake chan<- struct{}) error {
 		return err
 	}
 	delete(config.ConnConfig.RuntimeParams, "replication")
-	conn, err := pgx.ConnectConfig(ctx, config.ConnConfig)
+	opening, cancel := context.WithTimeout(ctx, checkTimeout)
+	defer cancel()
+	conn, err := pgx.ConnectConfig(opening, config.ConnConfig)
 	if err != nil {
 		return err
 	}
@@ -76,7 +78,7 @@ func (s *session) listen(ctx context.Context, wake chan<- struct{}) error {
 		defer cancel()
 		_ = conn.Close(limited)
 	}()
-	for _, err = conn.Exec(ctx, "LISTEN "+delivery.Channel); err == nil; _, err = conn.WaitForNotification(ctx) {
+	for _, err = conn.Exec(opening, "LISTEN "+delivery.Channel); err == nil; _, err = conn.WaitForNotification(ctx) {
 		select {
 		case wake <- struct{}{}:
 		default:

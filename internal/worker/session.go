@@ -18,8 +18,6 @@ import (
 	"github.com/fencepost-cdc/fencepost/internal/registry"
 	"github.com/fencepost-cdc/fencepost/internal/store"
 	"github.com/fencepost-cdc/fencepost/internal/xact"
-	"github.com/fencepost-cdc/fencepost/repair"
-	"github.com/fencepost-cdc/fencepost/sql"
 )
 
 // session is one spell as the leader.
@@ -27,8 +25,9 @@ type session struct {
 	*Worker
 	owner  string
 	keeper *deployment.Keeper
-	// conn is nil when polling.
+	// conn is nil when polling. pid is its server process.
 	conn *decoder.Conn
+	pid  uint32
 
 	// open sets the rest.
 	deployment   *registry.Deployment
@@ -51,18 +50,22 @@ func (s *session) open(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if _, _, err := s.keeper.Define(ctx, published); err != nil {
+	if err := within(ctx, checkTimeout, func(ctx context.Context) error { return s.define(ctx, published) }); err != nil {
 		return err
 	}
 	first := s.deployment.Epoch == 0
 	if first {
 		// No client runs before the first epoch, so the shards are armed without a reset entry.
-		if _, err := recovery.Rearm(ctx, s.Pool, s.Store); err != nil {
+		if err := within(ctx, checkTimeout, s.arm); err != nil {
 			return err
 		}
 	}
 	if h.broken != "" {
 		if err := s.newEpoch(ctx, h); err != nil {
+			return err
+		}
+	} else if slices.ContainsFunc(h.shards, func(p store.Progress) bool { return p.Epoch != "" && p.Incarnation != s.incarnation }) {
+		if err := s.clearRuleKeys(ctx, "PostgreSQL may have taken commits back", everyRule); err != nil {
 			return err
 		}
 	}
@@ -75,44 +78,6 @@ func (s *session) open(ctx context.Context) error {
 		Mapper: mapping.New(s.Config, s.deployment, s.engine, published.Plan), Owner: s.owner, From: from, Observe: s.observe,
 	}
 	return nil
-}
-
-// install migrates, registers and publishes. Publications come before any slot: PostgreSQL cannot
-// decode a change that is older than its publication.
-func (s *session) install(ctx context.Context) (published deployment.Published, err error) {
-	if s.conn == nil {
-		// Slots left from a time in wal mode would retain WAL for ever.
-		if d, err := registry.Load(ctx, s.Pool, s.Config.Redis.Prefix); err == nil && !d.Polls() {
-			if err := s.dropSlots(ctx); err != nil {
-				return published, err
-			}
-		}
-	}
-	if err := sql.Migrate(ctx, s.Pool); err != nil {
-		return published, err
-	}
-	if err := repair.MigrateJobs(ctx, s.Pool); err != nil {
-		return published, err
-	}
-	if err := deployment.Register(ctx, s.Pool, s.Config); err != nil {
-		return published, err
-	}
-	if s.deployment, err = registry.Load(ctx, s.Pool, s.Config.Redis.Prefix); err != nil {
-		return published, err
-	}
-	if published, err = s.keeper.Publish(ctx); err != nil {
-		return published, err
-	}
-	var exist bool
-	s.publications, exist = published.Identity()
-	// Later on, a table that cannot be published only closes its own domains.
-	if blocking := published.Findings.Errors(); len(blocking) > 0 && (!exist || s.deployment.Epoch == 0) {
-		return published, blocking
-	}
-	if !exist {
-		return published, fmt.Errorf("the publications could not be made: %s", published.Findings.Error())
-	}
-	return published, nil
 }
 
 // claim takes over every checkpoint, resetting the shards whose caches it cannot vouch for.
@@ -166,7 +131,14 @@ func resetReason(held, now store.Checkpoint, confirmed xact.LSN) string {
 	return ""
 }
 
+func (s *session) arm(ctx context.Context) error {
+	_, err := recovery.Rearm(ctx, s.Pool, s.Store)
+	return err
+}
+
 func (s *session) reshard(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
+	defer cancel()
 	d, err := registry.Load(ctx, s.Pool, s.Config.Redis.Prefix)
 	if err != nil || d.Shards == s.Config.Redis.Shards {
 		return err
@@ -177,6 +149,5 @@ func (s *session) reshard(ctx context.Context) error {
 	if err := deployment.Reshard(ctx, s.Pool, s.Redis, d, s.Config.Redis.Shards); err != nil {
 		return err
 	}
-	_, err = recovery.Rearm(ctx, s.Pool, s.Store)
-	return err
+	return s.arm(ctx)
 }

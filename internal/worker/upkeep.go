@@ -34,7 +34,7 @@ func (s *session) startUpkeep(ctx context.Context, group *errgroup.Group) {
 	start("rearm", 500*time.Millisecond, s.rearm)
 	start("trim", time.Second, s.trim)
 	start("catalog", catalogInterval, s.followCatalog)
-	start("server", time.Second, s.watchServer)
+	start("server", time.Second, s.serverWatch())
 }
 
 func (s *session) startJobs(ctx context.Context, group *errgroup.Group) {
@@ -86,6 +86,10 @@ func (s *session) trim(ctx context.Context) error {
 
 // followCatalog notices the migrations that the WAL is silent about.
 func (s *session) followCatalog(ctx context.Context) error {
+	// A deposed leader may have an older config. Its stream is about to fail, and says why.
+	if leads, err := s.leads(ctx); err != nil || !leads {
+		return err
+	}
 	published, err := s.keeper.Publish(ctx)
 	if err != nil {
 		return err
@@ -94,7 +98,14 @@ func (s *session) followCatalog(ctx context.Context) error {
 	if identity, _ := published.Identity(); identity != s.publications {
 		return endsSession{errors.New("a publication was dropped")}
 	}
+	if err := s.keeper.NoteBroken(ctx, published); err != nil {
+		return err
+	}
 	s.pipeline.Mapper.SetPlan(published.Plan)
+	return s.define(ctx, published)
+}
+
+func (s *session) define(ctx context.Context, published deployment.Published) error {
 	domains, reset, err := s.keeper.Define(ctx, published)
 	if err != nil {
 		return err
@@ -107,15 +118,33 @@ func (s *session) followCatalog(ctx context.Context) error {
 			s.Log.Info("reset a domain: its table or definition changed", zap.String("domain", name))
 		}
 	}
-	return nil
+	return s.followRuleTables(ctx, published)
 }
 
-func (s *session) watchServer(ctx context.Context) error {
+// serverWatch also ends the session when PostgreSQL keeps refusing queries. A shutdown spares the
+// replication connection until all is acknowledged, which redis.wait_replicas can put off for ever.
+func (s *session) serverWatch() func(context.Context) error {
+	const tolerated = 2
+	failures := 0
+	return func(ctx context.Context) error {
+		err := s.checkServer(ctx)
+		if failures++; err == nil || errors.Is(err, context.Canceled) {
+			failures = 0
+		} else if failures > tolerated {
+			return endsSession{err}
+		}
+		return err
+	}
+}
+
+func (s *session) checkServer(ctx context.Context) error {
 	if s.conn != nil {
 		if found, err := check.SynchronousStandby(ctx, s.Pool); err != nil {
 			return err
 		} else if len(found) > 0 {
-			return endsSession{found}
+			// Draining would wait for commits that wait for this very connection.
+			_, err := s.Pool.Exec(ctx, `SELECT pg_terminate_backend(pid) FROM pg_stat_replication WHERE pid = $1::int8`, int64(s.pid))
+			return endsSession{errors.Join(found, err)}
 		}
 	}
 	incarnation, err := deployment.Incarnation(ctx, s.Pool, s.deployment.Prefix)

@@ -7,6 +7,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -28,12 +29,6 @@ import (
 	"github.com/fencepost-cdc/fencepost/internal/store"
 	"github.com/fencepost-cdc/fencepost/internal/wait"
 	"github.com/fencepost-cdc/fencepost/repair"
-)
-
-const (
-	redisTimeout = 5 * time.Second
-	// checkTimeout bounds one pass of any periodic task, and each of the short steps that open a session.
-	checkTimeout = 30 * time.Second
 )
 
 // Deps is what a worker needs from its process.
@@ -92,6 +87,7 @@ func (w *Worker) Run(ctx context.Context) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	watching.Go(func() { _ = w.every(ctx, "measure", 2*time.Second, w.measure) })
+	watching.Go(func() { _ = w.every(ctx, "unblock", catalogInterval, w.unblock) })
 
 	delays := &backoff.ExponentialBackOff{
 		InitialInterval: 50 * time.Millisecond, Multiplier: 2, RandomizationFactor: 0.2, MaxInterval: 2 * time.Second,
@@ -106,7 +102,11 @@ func (w *Worker) Run(ctx context.Context) error {
 			return nil
 		}
 		if hopeless(err) && !w.health.hasRun() {
-			return err
+			return errors.Join(err, w.unblockBeforeExit(ctx, err))
+		}
+		if role, _ := w.health.read(); err != nil && (role == Leading || errors.Is(err, context.DeadlineExceeded)) {
+			// After a failover or a partition, each idle connection would cost a timeout of its own.
+			w.Pool.Reset()
 		}
 		w.health.become(Reconnecting, err)
 		if err == nil || time.Since(began) > 10*time.Second {
@@ -143,7 +143,12 @@ func (w *Worker) attempt(ctx context.Context, standby bool, work func(*session, 
 	if err != nil {
 		return err
 	}
-	if blocking := found.Errors(); len(blocking) > 0 {
+	blocking := found.Errors()
+	if w.health.hasRun() {
+		// This config has fitted the tables, so a migration broke it. What still works must go on.
+		blocking = slices.DeleteFunc(blocking, catalog.Finding.AboutTable)
+	}
+	if len(blocking) > 0 {
 		return blocking
 	}
 	w.journal.findings("startup", found)
@@ -169,9 +174,7 @@ func (e endsSession) Unwrap() error { return e.error }
 func (w *Worker) every(ctx context.Context, task string, interval time.Duration, pass func(context.Context) error) error {
 	for ctx.Err() == nil {
 		next := time.Now().Add(interval)
-		limited, cancel := context.WithTimeout(ctx, checkTimeout)
-		err := pass(limited)
-		cancel()
+		err := within(ctx, checkTimeout, pass)
 		if _, ends := errors.AsType[endsSession](err); ends {
 			return err
 		}
