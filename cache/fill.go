@@ -4,8 +4,10 @@ import (
 	"context"
 	"database/sql"
 	"errors"
+	"fmt"
 
 	"github.com/fencepost-cdc/fencepost/internal/client"
+	"github.com/fencepost-cdc/fencepost/internal/registry"
 	"github.com/fencepost-cdc/fencepost/internal/store"
 )
 
@@ -16,7 +18,11 @@ func (s *shared[K, V]) rows(ctx context.Context, lookups []lookup[K, V]) (map[K]
 		wanted[i] = l.key
 	}
 	if s.options.Load == nil || (len(wanted) > 1 && s.options.LoadMany != nil) {
-		return s.options.LoadMany(ctx, wanted)
+		rows, err := s.options.LoadMany(ctx, wanted)
+		if err != nil {
+			return nil, err
+		}
+		return s.respell(ctx, lookups, rows)
 	}
 	rows := make(map[K]Row[V], len(wanted))
 	for _, key := range wanted {
@@ -28,6 +34,32 @@ func (s *shared[K, V]) rows(ctx context.Context, lookups []lookup[K, V]) (map[K]
 		}
 	}
 	return rows, nil
+}
+
+// respell finds the rows that came back under another spelling of their key, as they do from a
+// loader that scans the key column. They would otherwise pass for missing.
+func (s *shared[K, V]) respell(ctx context.Context, lookups []lookup[K, V], rows map[K]Row[V]) (map[K]Row[V], error) {
+	matched, unmatched := make(map[K]Row[V], len(rows)), map[string]K{}
+	for _, l := range lookups {
+		if row, ok := rows[l.key]; ok {
+			matched[l.key] = row
+		} else {
+			unmatched[l.origin.name] = l.key
+		}
+	}
+	for key, row := range rows {
+		if _, ok := matched[key]; ok || len(unmatched) == 0 {
+			continue
+		}
+		o, err := s.resolve(ctx, registry.Ask(s.core.Pool()), key)
+		if err != nil {
+			return nil, fmt.Errorf("a key from LoadMany: %w", err)
+		}
+		if asked, ok := unmatched[o.name]; ok {
+			matched[asked] = row
+		}
+	}
+	return matched, nil
 }
 
 // loadAndFill loads, repairs the fences from what it found, and fills L2 and L1.
@@ -43,11 +75,12 @@ func (s *shared[K, V]) loadAndFill(ctx context.Context, lookups []lookup[K, V], 
 	for _, l := range lookups {
 		row, exists := rows[l.key]
 		var e *entry[V]
+		version := s.versionOf(l.origin, row)
 		if exists {
-			e = s.newEntry(l.origin, row.Value, l.stamps(row.Version), loaded, checked)
+			e = s.newEntry(l.origin, row.Value, l.stamps(version), loaded, checked)
 			found[l.origin.name] = e
 		}
-		if own := s.report(&l, e); len(own) > 0 {
+		if own := s.report(&l, e, version); len(own) > 0 {
 			first[l.origin.name], reports = len(reports), append(reports, own...)
 		}
 	}
@@ -67,21 +100,30 @@ func (s *shared[K, V]) loadAndFill(ctx context.Context, lookups []lookup[K, V], 
 	return found, nil
 }
 
+// versionOf is the version of the first source, if the loader told it. A derived value need not have
+// a row there, and recording its zero would leave a lasting fence for every key that is asked for.
+func (s *shared[K, V]) versionOf(o *origin, row Row[V]) store.Version {
+	if !o.domains[0].Versioned() || (s.options.Sources != nil && row.Version == 0) {
+		return store.Version{}
+	}
+	return store.V(row.Version)
+}
+
 // stamps pairs the generations from before the load with the version that it returned. Any other
 // source is at least as new as its fence was, so the fence's version stands for it.
-func (l *lookup[K, V]) stamps(version int64) []store.Stamp {
+func (l *lookup[K, V]) stamps(version store.Version) []store.Stamp {
 	var stamps []store.Stamp
 	for i, f := range l.fences {
 		stamps = append(stamps, store.Stamp{Generation: f.Generation, Version: f.Version})
-		if i == 0 && l.origin.domains[0].Versioned() {
-			stamps[0].Version = store.V(version)
+		if i == 0 && version.Valid {
+			stamps[0].Version = version
 		}
 	}
 	return stamps
 }
 
 // report tells the store of the first source, and of the placeholders among the others, which must outlive the entry.
-func (s *shared[K, V]) report(l *lookup[K, V], e *entry[V]) []store.Loaded {
+func (s *shared[K, V]) report(l *lookup[K, V], e *entry[V], version store.Version) []store.Loaded {
 	if l.fences == nil {
 		return nil
 	}
@@ -94,9 +136,7 @@ func (s *shared[K, V]) report(l *lookup[K, V], e *entry[V]) []store.Loaded {
 		}
 		return []store.Loaded{primary}
 	}
-	if o.domains[0].Versioned() {
-		primary.Version = e.stamps[0].Version
-	}
+	primary.Version = version
 	if payload := s.payloadIfAny(e.value); payload != nil {
 		primary.EntryName, primary.Entry = o.name, store.EncodeEntry(o.id, e.stamps, payload)
 	}

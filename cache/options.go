@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 	"regexp"
 	"time"
 
@@ -19,7 +20,8 @@ type Options[K comparable, V any] struct {
 	Domain string
 	// Sources, in place of Domain, lists everything that a derived value is computed from. It is
 	// valid only while all of them are unchanged. A source need not exist as a row, and a domain with
-	// no version column serves as a tag. The loader returns the version of the first.
+	// no version column serves as a tag. The loader returns the version of the first, or zero
+	// if it has none to give. The same key must always have the same sources.
 	Sources func(key K) []fence.Key
 	// Name labels metrics and entries in Redis. The default is Domain. No two caches may share one.
 	Name string
@@ -118,6 +120,7 @@ func (o *Options[K, V]) complete() error {
 	require(validName.MatchString(o.Name), "Name is %q; give 1 to 63 letters, digits, '_', '.' or '-'", o.Name)
 	require(o.Sources == nil || o.loads(), "a cache with Sources needs Load or LoadMany")
 	require(!o.L2.Disabled || o.loads(), "a cache with no loader keeps its values in L2, so L2 cannot be Disabled")
+	require(reflect.TypeFor[K]().Kind() != reflect.Pointer, "the key type is a pointer, and L1 would compare addresses; use the type it points to")
 	require(o.L1.Size > 0, "L1.Size is negative; leave it zero for the default")
 	require(min(o.LoadTimeout, o.L1.TTL, o.L2.TTL) >= time.Millisecond && o.L2.Jitter >= 0,
 		"LoadTimeout, L1.TTL and L2.TTL must be a millisecond or more, and L2.Jitter not negative; multiply by a unit, as in 5 * time.Minute")

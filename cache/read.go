@@ -135,6 +135,7 @@ func (s *shared[K, V]) fetch(ctx context.Context, p policy, lookups []*lookup[K,
 	for _, l := range rest {
 		if err != nil {
 			l.reason, l.closed = bypassReason(err)
+			l.closed = l.closed || slices.ContainsFunc(l.origin.domains, func(d *registry.Domain) bool { return d.Problem != "" })
 		}
 		s.metrics.Fallbacks.WithLabelValues(l.origin.refs[0].Domain, l.reason).Inc()
 	}

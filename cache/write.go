@@ -91,8 +91,9 @@ func (s *shared[K, V]) put(ctx context.Context, method string, key K, payload []
 	if o.domains[0].HasTable() || s.options.L2.Disabled {
 		return fmt.Errorf("cache %s: %w: %s needs L2 and a domain with no table; change a row with Write", s.options.Name, fence.ErrInvalid, method)
 	}
-	s.core.Drop(o.refs[0])
-	checked := client.After(client.Now())
+	// Dropped afterwards, or a reader could vouch for the old value in between.
+	defer s.core.Drop(o.refs[0])
+	checked := client.Now()
 	stamp, err := o.view.Store.Put(ctx, o.refs[0], o.name, payload, s.l2TTL())
 	s.core.Count(o.refs[0].Domain, "put", err)
 	if err != nil {

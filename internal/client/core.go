@@ -38,10 +38,11 @@ type Core struct {
 	rdb      redis.UniversalClient
 	view     atomic.Pointer[View]
 	// distrust is why reads bypass Redis, or nil.
-	distrust  atomic.Pointer[error]
-	wake      chan struct{}
-	local     local
-	watermark watermark
+	distrust atomic.Pointer[error]
+	// wake asks for the definitions to be read again, and doubt for Redis to be tried.
+	wake, doubt chan struct{}
+	local       local
+	watermark   watermark
 
 	life       context.Context //nolint:containedctx // ends the background goroutines, which start lazily
 	stop       context.CancelFunc
@@ -71,7 +72,7 @@ type Source struct {
 
 // Connect needs PostgreSQL. Redis may be down.
 func Connect(ctx context.Context, pool *pgxpool.Pool, rdb redis.UniversalClient, settings Settings) (*Core, error) {
-	c := &Core{settings: settings, pool: pool, rdb: rdb, wake: make(chan struct{}, 1), caches: map[string]func(){}}
+	c := &Core{settings: settings, pool: pool, rdb: rdb, wake: make(chan struct{}, 1), doubt: make(chan struct{}, 1), caches: map[string]func(){}}
 	if err := c.Reload(ctx); err != nil {
 		return nil, err
 	}

@@ -29,13 +29,16 @@ func (c *Core) Distrust() error {
 // Failed is told of each error from Redis. After one that will recur, reads bypass Redis, at no
 // cost in timeouts, until the background has found it sound again.
 func (c *Core) Failed(err error) {
-	// A full Redis still serves hits, and a caller's deadline says nothing of Redis.
-	if errors.Is(err, store.ErrFull) || !(errors.Is(err, store.ErrUnavailable) || errors.Is(err, store.ErrTimeout) ||
-		errors.Is(err, store.ErrAuth) || errors.Is(err, store.ErrOutdated) || errors.Is(err, store.ErrNewer)) {
-		return
+	switch {
+	case err == nil, errors.Is(err, store.ErrFull): // a full Redis still serves hits
+	case errors.Is(err, store.ErrUnavailable), errors.Is(err, store.ErrTimeout), errors.Is(err, store.ErrAuth),
+		errors.Is(err, store.ErrOutdated), errors.Is(err, store.ErrNewer):
+		c.bypass(err)
+		c.Refresh()
+	case errors.Is(err, context.DeadlineExceeded), errors.Is(err, context.Canceled):
+		// That proves nothing of Redis. But if every caller gives up before the timeout, nothing else will.
+		signal(c.doubt)
 	}
-	c.bypass(err)
-	c.Refresh()
 }
 
 func (c *Core) bypass(err error) {
@@ -45,27 +48,42 @@ func (c *Core) bypass(err error) {
 }
 
 // Refresh has the definitions read again soon.
-func (c *Core) Refresh() {
+func (c *Core) Refresh() { signal(c.wake) }
+
+func signal(ch chan<- struct{}) {
 	select {
-	case c.wake <- struct{}{}:
+	case ch <- struct{}{}:
 	default:
 	}
 }
 
 func (c *Core) maintain() {
 	for {
-		if c.Distrust() == nil {
-			select {
-			case <-c.life.Done():
-			case <-c.wake:
-			case <-time.After(reloadInterval):
-			}
-		}
+		c.idle()
 		ctx, cancel := context.WithTimeout(c.life, maintainTimeout)
 		c.mend(ctx)
 		cancel()
 		if !wait.For(c.life, retryInterval) {
 			return
+		}
+	}
+}
+
+// idle returns when there is something to mend, or the definitions are due to be read.
+func (c *Core) idle() {
+	for due := time.After(reloadInterval); c.Distrust() == nil; {
+		select {
+		case <-c.life.Done():
+			return
+		case <-c.wake:
+			return
+		case <-due:
+			return
+		case <-c.doubt:
+			_, err := c.View().Store.Progress(c.life)
+			if c.Failed(err); err == nil {
+				wait.For(c.life, retryInterval)
+			}
 		}
 	}
 }

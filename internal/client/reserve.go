@@ -3,6 +3,7 @@ package client
 import (
 	"cmp"
 	"context"
+	cryptorand "crypto/rand"
 	"errors"
 	"fmt"
 	"math"
@@ -12,6 +13,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/fencepost-cdc/fencepost/internal/keys"
+	"github.com/fencepost-cdc/fencepost/internal/registry"
 	"github.com/fencepost-cdc/fencepost/internal/store"
 	"github.com/fencepost-cdc/fencepost/internal/wait"
 	"github.com/fencepost-cdc/fencepost/internal/xact"
@@ -38,15 +41,8 @@ func (w *Writer) Reserve(ctx context.Context, wanted []Key) (version int64, err 
 	slices.SortFunc(sources, func(a, b Source) int { return strings.Compare(a.Ref.Member(), b.Ref.Member()) })
 	sources = slices.CompactFunc(sources, func(a, b Source) bool { return a.Ref == b.Ref })
 
-	giveUp := Now() + w.patience
-	for delay := time.Millisecond; ; delay = min(2*delay, 20*time.Millisecond) {
-		err = w.try(ctx, sources)
-		if !errors.Is(err, store.ErrConflict) || errors.Is(err, store.ErrOutdated) || Now() > giveUp {
-			break
-		}
-		if !wait.For(ctx, delay/2+rand.N(delay)) { //nolint:gosec // jitter
-			return 0, ctx.Err()
-		}
+	if err = w.announce(ctx, sources); err == nil {
+		err = w.insist(ctx, sources)
 	}
 	for _, s := range sources {
 		w.core.Count(s.Ref.Domain, "reserve", err)
@@ -57,11 +53,57 @@ func (w *Writer) Reserve(ctx context.Context, wanted []Key) (version int64, err 
 	return w.held[first].Version.N, nil
 }
 
-// try makes one attempt, and leaves no new reservation behind if it fails.
-func (w *Writer) try(ctx context.Context, sources []Source) error {
+// announce puts keys that have no table in the outbox. No row changes for them, so nothing else
+// would tell the nodes that trust their L1.
+func (w *Writer) announce(ctx context.Context, sources []Source) error {
+	for _, s := range sources {
+		if s.Domain.HasTable() || w.held[s.Ref] != nil {
+			continue
+		}
+		parts, _ := keys.Split(s.Ref.Key) // it came from keys.Join
+		array, args := registry.TextArray([]any{s.Ref.Domain}, parts)
+		if _, err := w.tx.ask(ctx, "SELECT fencepost.invalidate($1::text, VARIADIC "+array+")::text", args...); err != nil {
+			return fmt.Errorf("fencepost.invalidate(): %w", err)
+		}
+	}
+	return nil
+}
+
+// insist tries until it is out of patience, and leaves no new reservation behind if it fails.
+//
+// A release can reach Redis late, or twice. So a token is never used again for a key that it has released.
+func (w *Writer) insist(ctx context.Context, sources []Source) error {
+	// loose is what failed attempts may have been granted.
+	var loose []Source
+	giveUp := Now() + w.patience
+	for delay := time.Millisecond; ; delay = min(2*delay, 20*time.Millisecond) {
+		partly, err := w.try(ctx, sources)
+		if err == nil {
+			return nil
+		}
+		if partly {
+			loose = slices.DeleteFunc(slices.Clone(sources), func(s Source) bool { return w.held[s.Ref] != nil })
+		}
+		if len(loose) > 0 && len(w.held) == 0 {
+			w.release(ctx, loose)
+			loose, w.token = nil, cryptorand.Text()
+		}
+		if errors.Is(err, store.ErrConflict) && !errors.Is(err, store.ErrOutdated) && Now() <= giveUp {
+			if wait.For(ctx, delay/2+rand.N(delay)) { //nolint:gosec // jitter
+				continue
+			}
+			err = ctx.Err()
+		}
+		w.release(ctx, loose)
+		return err
+	}
+}
+
+// try makes one attempt. If it fails, partly says that some of the keys may be reserved all the same.
+func (w *Writer) try(ctx context.Context, sources []Source) (partly bool, _ error) {
 	texts, err := w.tx.versions(ctx, sources, true)
 	if err != nil {
-		return fmt.Errorf("lock the row: %w", err)
+		return false, fmt.Errorf("lock the row: %w", err)
 	}
 	writer := store.Writer{Token: w.token, Lease: w.view.Lease}
 	xid, snapshot, _ := strings.Cut(texts[len(sources)], " ")
@@ -69,12 +111,12 @@ func (w *Writer) try(ctx context.Context, sources []Source) error {
 		writer.Snapshot, err = xact.ParseSnapshot(snapshot)
 	}
 	if err != nil {
-		return fmt.Errorf("fencepost.enlist(): %w", err)
+		return false, fmt.Errorf("fencepost.enlist(): %w", err)
 	}
 	w.xid = writer.XID
 
 	claims := make([]store.Claim, len(sources))
-	var fresh, missing []Source
+	var missing []Source
 	for i, s := range sources {
 		claims[i] = store.Claim{Ref: s.Ref, Fingerprint: s.Domain.Fingerprint, Versioned: s.Domain.Versioned()}
 		if observed, err := store.ParseVersion(texts[i]); err == nil {
@@ -82,8 +124,6 @@ func (w *Writer) try(ctx context.Context, sources []Source) error {
 		}
 		if earlier := w.held[s.Ref]; earlier != nil {
 			claims[i].AtLeast = earlier.Version
-		} else {
-			fresh = append(fresh, s)
 		}
 		if s.Domain.Versioned() && texts[i] == "" {
 			missing = append(missing, s)
@@ -98,10 +138,7 @@ func (w *Writer) try(ctx context.Context, sources []Source) error {
 	}
 	if err != nil {
 		// One script call takes all of its keys or none, so its refusal leaves nothing to undo.
-		if !errors.Is(err, store.ErrConflict) || errors.Is(err, errRowAppeared) || len(sources) > 1 {
-			w.release(ctx, fresh)
-		}
-		return err
+		return !errors.Is(err, store.ErrConflict) || errors.Is(err, errRowAppeared) || len(sources) > 1, err
 	}
 	for i, s := range sources {
 		if w.held[s.Ref] == nil {
@@ -109,7 +146,7 @@ func (w *Writer) try(ctx context.Context, sources []Source) error {
 		}
 		w.held[s.Ref] = &reservation{Source: s, Stamp: granted[i]}
 	}
-	return nil
+	return false, nil
 }
 
 // claim reserves one version for all the keys that share a version column, since they may name one row.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/fencepost-cdc/fencepost/internal/keys"
 	"github.com/fencepost-cdc/fencepost/internal/registry"
+	"github.com/fencepost-cdc/fencepost/internal/store"
 )
 
 // transaction is what a Writer needs of either kind of transaction.
@@ -26,7 +27,7 @@ func (c *Core) Begin(tx pgx.Tx) *Writer {
 	w := c.newWriter(transaction{ask: registry.Ask(tx), commit: tx.Commit, rollback: tx.Rollback})
 	// pgx offers no other way to tell. Its Commit would only release a savepoint.
 	if strings.Contains(fmt.Sprintf("%T", tx), "NestedTx") {
-		w.failed = errors.New("the transaction is a savepoint; pass the outermost transaction to Begin")
+		w.failed = fmt.Errorf("%w: the transaction is a savepoint; pass the outermost transaction to Begin", store.ErrInvalid)
 	}
 	return w
 }

@@ -96,6 +96,9 @@ func (w *Writer) Version(ctx context.Context, key Key) (int64, error) {
 
 // AddFill has fill done if the transaction commits and the row is still current.
 func (w *Writer) AddFill(ref keys.Ref, fill Fill) error {
+	if err := w.usable(); err != nil {
+		return err
+	}
 	r, err := w.reserved(ref)
 	if err == nil {
 		r.fills = append(r.fills, fill)
@@ -111,6 +114,10 @@ func (w *Writer) Commit(ctx context.Context) error {
 	}
 	held := slices.Collect(maps.Values(w.held))
 	written, err := w.verify(ctx, held)
+	if err == nil {
+		// With the context already over no COMMIT would be sent, so its outcome is not in doubt.
+		err = ctx.Err()
+	}
 	if err != nil {
 		w.Abort(ctx)
 		return err

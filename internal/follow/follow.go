@@ -44,6 +44,8 @@ type position struct {
 	id    string
 	seq   int64
 	floor int64
+	// doubted is set once a gap has been reported for the shard's present distrust.
+	doubted bool
 }
 
 // Follower follows the streams of one store.
@@ -112,12 +114,16 @@ func (f *Follower) check(ctx context.Context) error {
 		}
 		at := f.positions[shard]
 		order := compareIDs(p.Newest, at.id)
+		// Entries that were lost before we read them leave no trace in the stream.
+		lost := p.Distrust != nil && !at.doubted
 		// With nothing newer to read, the stream must end where we stand, unless it is trimmed to nothing.
 		if at.id == "" || (order <= 0 && p.Seq != at.seq) || (order < 0 && p.Newest != "0-0") {
 			f.gap(shard)
 			at = position{id: p.Newest, seq: p.Seq}
+		} else if lost {
+			f.gap(shard)
 		}
-		at.floor = p.Record.Floor
+		at.floor, at.doubted = p.Record.Floor, p.Distrust != nil
 		f.move(shard, at)
 	}
 	return err
