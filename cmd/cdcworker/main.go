@@ -13,6 +13,12 @@ func main() { os.Exit(cli.Main(root(), os.Args[1:], os.Stdout, os.Stderr)) }
 
 func root() *cobra.Command {
 	root := cli.Root("cdcworker", "Keep Redis and in-process caches true to PostgreSQL")
-	root.AddCommand(runCommand(), setupCommand())
+	root.Long = root.Short + `.
+
+Exit status: 0 fine, 1 failed, 2 bad usage or configuration.`
+	root.Example = `  cdcworker init --postgres-url postgres://app@localhost/app --redis-url redis://localhost:6379 -o fencepost.yaml
+  cdcworker check
+  cdcworker run`
+	root.AddCommand(initCommand(), checkCommand(), setupCommand(), runCommand(), statusCommand(), teardownCommand(), versionCommand())
 	return root
 }

@@ -5,19 +5,23 @@ package check
 import (
 	"context"
 	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/redis/go-redis/v9"
 
-	"github.com/fencepost-cdc/fencepost/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/catalog"
 	"github.com/fencepost-cdc/fencepost/internal/config"
 	"github.com/fencepost-cdc/fencepost/internal/deployment"
-	"github.com/fencepost-cdc/fencepost/internal/registry"
 	"github.com/fencepost-cdc/fencepost/internal/rules"
 	"github.com/fencepost-cdc/fencepost/internal/store"
-	"github.com/fencepost-cdc/fencepost/internal/xact"
 )
+
+// patience is for a server that accepts connections and then says nothing.
+const patience = 25 * time.Second
 
 // Target is what is checked.
 type Target struct {
@@ -28,45 +32,104 @@ type Target struct {
 	Engine     *rules.Engine
 }
 
+// All returns every finding, errors first. A server that is out of reach is one more of them.
+func All(ctx context.Context, t Target) catalog.Findings {
+	r := examine(ctx, t, false)
+	found := catalog.Findings{}
+	for _, o := range r.outages {
+		found = append(found, o.Finding)
+	}
+	found = append(found, r.found.Errors()...)
+	return append(found, slices.DeleteFunc(r.found, func(f catalog.Finding) bool { return !f.Warning })...)
+}
+
 // Startup returns the findings that stop a worker, and warnings. An error means that a server is
 // out of reach for now, and the worker tries again.
 func Startup(ctx context.Context, t Target) (catalog.Findings, error) {
-	var found catalog.Findings
-	shards, err := t.Store.Progress(ctx)
-	if err != nil {
-		return nil, err
+	r := examine(ctx, t, true)
+	if len(r.outages) == 0 || len(r.found.Errors()) > 0 {
+		return r.found, nil
 	}
-	if t.Config.Outbox.Mode != config.OutboxPoll {
-		if found, err = SynchronousStandby(ctx, t.Pool); err != nil {
-			return nil, err
-		}
+	errs := make([]error, len(r.outages))
+	for i, o := range r.outages {
+		errs[i] = o
 	}
-	conflicts, err := deployment.Conflicts(ctx, t.Pool, t.Config, shards)
-	if err != nil {
-		return nil, err
-	}
-	plan, err := catalog.Inspect(ctx, t.Pool, t.Config, t.Engine)
-	if err != nil {
-		return nil, err
-	}
-	var known map[string]*registry.Domain
-	if d, err := registry.Load(ctx, t.Pool, t.Config.Redis.Prefix); err == nil {
-		known = d.Domains
-	} else if !errors.Is(err, registry.ErrNotSetUp) {
-		return nil, err
-	}
-	return append(append(found, conflicts...), plan.Blocking(known)...), nil
+	return nil, errors.Join(errs...)
 }
 
-// SynchronousStandby finds out whether PostgreSQL would take the worker for a synchronous standby.
-func SynchronousStandby(ctx context.Context, db xact.Querier) (catalog.Findings, error) {
-	var names string
-	if err := db.QueryRow(ctx, `SELECT current_setting('synchronous_standby_names')`).Scan(&names); err != nil || !decoder.WouldBeSynchronous(names) {
-		return nil, err
+// examine asks the servers side by side, so that a silent one does not hide the others' findings.
+func examine(ctx context.Context, t Target, starting bool) *report {
+	limited, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	pg := &postgresCheck{Target: t, starting: starting}
+	var main, forRules report
+	var shards []store.Progress
+	var asking sync.WaitGroup
+	asking.Go(func() { pg.run(limited) })
+	asking.Go(func() { shards = checkRedis(limited, t, &main) })
+	asking.Go(func() { checkRulesRedis(limited, t, &forRules) })
+	asking.Wait()
+
+	if pg.recordsReadable {
+		// The slower server may have used up the time.
+		ctx, cancel := context.WithTimeout(ctx, patience)
+		defer cancel()
+		conflicts, err := deployment.Conflicts(ctx, t.Pool, t.Config, shards)
+		pg.add(conflicts...)
+		pg.failed(err)
 	}
-	return catalog.Findings{{
-		Subject: "postgres",
-		Problem: "synchronous_standby_names is '" + names + "', which matches the worker: commits would wait for it while it waits for them",
-		Fix:     "list your real standbys by name: ALTER SYSTEM SET synchronous_standby_names = 'standby1'; SELECT pg_reload_conf();",
-	}}, nil
+	pg.merge(&main)
+	pg.merge(&forRules)
+	return &pg.report
+}
+
+// report collects findings. Its methods may be called concurrently.
+type report struct {
+	mu      sync.Mutex
+	found   catalog.Findings
+	outages []outage
+}
+
+// outage is a failure that waiting may cure.
+type outage struct {
+	catalog.Finding
+	cause error
+}
+
+func (o outage) Error() string { return o.String() }
+func (o outage) Unwrap() error { return o.cause }
+
+// add drops repeats, which the primaries of a Cluster are apt to give.
+func (r *report) add(found ...catalog.Finding) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, f := range found {
+		if !slices.Contains(r.found, f) {
+			r.found = append(r.found, f)
+		}
+	}
+}
+
+func (r *report) fail(subject, fix, problem string, args ...any) {
+	r.add(catalog.Finding{Subject: subject, Problem: fmt.Sprintf(problem, args...), Fix: fix})
+}
+
+func (r *report) warn(subject, fix, problem string, args ...any) {
+	r.add(catalog.Finding{Subject: subject, Problem: fmt.Sprintf(problem, args...), Fix: fix, Warning: true})
+}
+
+// diagnosed records an error as a finding if only a person can cure it, and else as an outage.
+func (r *report) diagnosed(d diagnosis, cause error) {
+	if !d.passing {
+		r.add(d.Finding)
+		return
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.outages = append(r.outages, outage{d.Finding, cause})
+}
+
+func (r *report) merge(other *report) {
+	r.add(other.found...)
+	r.outages = append(r.outages, other.outages...)
 }
