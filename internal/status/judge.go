@@ -61,7 +61,7 @@ func judge(r Report, seen observed, now time.Time) (State, []Problem) {
 		v.add(Degraded, "", "Outbox rows parked as undeliverable: %d. See `repair outbox list`.", r.Outbox.Parked)
 	}
 	if len(r.Gaps) > 0 && now.Sub(r.Gaps[0].FoundAt) < gapMatters {
-		v.add(Degraded, r.Gaps[0].Reason, "Some WAL could not be delivered. Fenced caches were reset; clear the keys of rules with `repair invalidate --matching`.")
+		v.add(Degraded, r.Gaps[0].Reason, "Some WAL could not be delivered. The caches were reset, but readers of the streams missed entries.")
 	}
 	return v.state, v.problems
 }

@@ -21,7 +21,7 @@ function keyCell({ domain, key, cut, op }) {
   if (op?.startsWith("reset") || op?.startsWith("truncate")) return element("span", "muted", "every key");
   if (cut) return element("span", "key", `${visible(key)}…`);
   const button = element("button", "key", visible(key) || '""');
-  button.title = "Inspect this key";
+  button.title = `Inspect ${visible(key)}`;
   button.addEventListener("click", () => {
     byId("domain").value = domain;
     byId("key").value = key;
