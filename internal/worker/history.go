@@ -52,8 +52,8 @@ func (s *session) examine(ctx context.Context) (h history, err error) {
 	// A copy of the database, or a deposed primary, looks like a restore until its twin is seen at work.
 	for _, p := range h.shards {
 		if (h.broken != "" || p.Incarnation != s.incarnation) && p.Owner != s.lastOwner && p.Idle() < contestedFor {
-			return h, fmt.Errorf("%s moved the checkpoint of Redis prefix %q just now, from another history of this database; "+
-				"if this is a copy of that database, give it its own redis.prefix", p.Leader, s.Config.Redis.Prefix)
+			return h, fmt.Errorf("%s moved the checkpoint of Redis prefix %q just now, in another history of this database; "+
+				"waiting for that to stop. If this is a copy of that database, give it its own redis.prefix", p.Leader, s.Config.Redis.Prefix)
 		}
 	}
 	return h, nil
@@ -83,7 +83,7 @@ func brokenBy(d *registry.Deployment, slot decoder.Slot, h history) string {
 	case d.Epoch == 0:
 		return "first start"
 	case d.Source == "":
-		return "the WAL differed from what had been applied or could not be decoded, or an earlier recovery was cut short"
+		return "the WAL differed from what had been applied or lacked a publication, or an earlier recovery was cut short"
 	case d.Source != h.source:
 		return "the database cluster, a publication or outbox.mode has changed"
 	case !d.Polls() && !slot.Exists:

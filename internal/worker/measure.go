@@ -91,8 +91,9 @@ func (w *Worker) measureSlot(name string, slot decoder.Slot) {
 	if slot.Headroom != nil {
 		headroom, danger = float64(*slot.Headroom), *slot.Headroom < slot.Retained
 	}
-	if slot.Lost {
-		headroom, danger = 0, true
+	// A slot that is still being created has no position yet, and also reads as lost.
+	if slot.Lost && slot.ActivePID == 0 {
+		headroom = 0
 	}
 	w.metrics.retained.WithLabelValues(name).Set(float64(slot.Retained))
 	w.metrics.headroom.WithLabelValues(name).Set(headroom)
