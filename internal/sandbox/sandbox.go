@@ -58,7 +58,9 @@ func (s *Sandbox) start(ctx context.Context, schema, config string) (err error) 
 	if s.repair, err = s.Build(ctx, "cmd/repair"); err != nil {
 		return err
 	}
-	if s.Postgres, err = localenv.StartPostgres(ctx, localenv.PostgresOptions{}); err != nil {
+	// A shutdown waits this long for a connection that a partition has kept from logging in.
+	options := localenv.PostgresOptions{Settings: map[string]string{"authentication_timeout": "5s"}}
+	if s.Postgres, err = localenv.StartPostgres(ctx, options); err != nil {
 		return err
 	}
 	// The server goes first, so that the pool has no frozen connection to wait for.
