@@ -1,5 +1,5 @@
 #!/bin/sh
-# Makes sure that Chromium, promtool and Node.js exist, and installs those that do not.
+# Makes sure that Chromium, promtool, Node.js and npm exist, and installs those that do not.
 set -eu
 cd "$(dirname "$0")/.."
 tools=$PWD/.cache/tools
@@ -37,6 +37,7 @@ unpack_promtool() {
 if [ "$(uname)" = Linux ] && has apt-get; then
 	debs=
 	has node || debs=nodejs
+	has npm || debs="$debs npm"
 	if ! has_chromium; then
 		! grep -qs ubuntu /etc/os-release ||
 			fail "Ubuntu has Chromium only as a snap, which needs a service. Install it or Google Chrome, or set FENCEPOST_TEST_CHROMIUM."
@@ -47,7 +48,7 @@ if [ "$(uname)" = Linux ] && has apt-get; then
 	has promtool || unpack_promtool
 elif has brew; then
 	formulae=
-	has node || formulae=node
+	{ has node && has npm; } || formulae=node
 	has promtool || formulae="$formulae prometheus"
 	has_chromium || formulae="$formulae google-chrome"
 	if [ -n "$formulae" ]; then
@@ -59,4 +60,4 @@ fi
 
 has_chromium || fail "Chromium is missing. Put it on PATH, or set FENCEPOST_TEST_CHROMIUM."
 has promtool || fail "promtool is missing. It comes with Prometheus; put it on PATH."
-has node || fail "Node.js is missing. Put node on PATH."
+{ has node && has npm; } || fail "Node.js is missing. Put node and npm on PATH."
