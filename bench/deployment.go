@@ -22,8 +22,8 @@ const schema = `
 CREATE TABLE rooms (id bigint PRIMARY KEY, version bigint NOT NULL, name text NOT NULL) WITH (autovacuum_enabled = off);
 INSERT INTO rooms SELECT id, 1, rpad(md5(id::text), 134, 'x') FROM generate_series(1, %d) id;
 CREATE PROCEDURE bump(total int, per int) LANGUAGE plpgsql AS $$ BEGIN
-	FOR first IN 1..total BY per LOOP
-		UPDATE rooms SET version = version + 1 WHERE id BETWEEN first AND first + per - 1;
+	FOR low IN 1..total BY per LOOP
+		UPDATE rooms SET version = version + 1 WHERE id BETWEEN low AND low + per - 1;
 		COMMIT;
 	END LOOP;
 END $$`
@@ -61,10 +61,6 @@ func deployOn(ctx context.Context, rows int, redisURL string, rdb redis.Universa
 	})
 	if err = d.exec(ctx, "VACUUM ANALYZE rooms"); err == nil {
 		err = d.start(ctx)
-	}
-	if err == nil {
-		// The first patrol starts with the worker, and would run into the first measurement.
-		err = d.await(ctx, "the first patrol is over", `SELECT EXISTS (SELECT FROM fencepost.patrol_runs WHERE finished_at IS NOT NULL)`)
 	}
 	if err != nil {
 		s.Close()

@@ -10,6 +10,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/fencepost-cdc/fencepost/internal/primaries"
 	"github.com/fencepost-cdc/fencepost/internal/store"
 )
 
@@ -91,16 +92,7 @@ func (r *Runner) scan(ctx context.Context, pattern string, visit visitor) error 
 			cursor = next
 		}
 	}
-	var err error
-	switch client := r.target.(type) {
-	case *redis.ClusterClient:
-		err = client.ForEachMaster(ctx, scanNode)
-	case *redis.Client:
-		err = scanNode(ctx, client)
-	default:
-		err = fmt.Errorf("%w: a %T cannot be scanned; use a standalone, sentinel or cluster client", store.ErrInvalid, client)
-	}
-	if err != nil {
+	if err := primaries.Each(ctx, r.target, scanNode); err != nil {
 		return fmt.Errorf("scan for matching keys: %w", store.Classify(err))
 	}
 	return nil
@@ -110,7 +102,7 @@ func (r *Runner) scan(ctx context.Context, pattern string, visit visitor) error 
 func settledSlots(ctx context.Context, cluster *redis.ClusterClient) string {
 	var mu sync.Mutex
 	var owners []string
-	err := cluster.ForEachMaster(ctx, func(ctx context.Context, node *redis.Client) error {
+	err := primaries.Each(ctx, cluster, func(ctx context.Context, node *redis.Client) error {
 		nodes, err := node.ClusterNodes(ctx).Result()
 		mu.Lock()
 		defer mu.Unlock()

@@ -9,6 +9,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/fencepost-cdc/fencepost/internal/keys"
 	"github.com/fencepost-cdc/fencepost/internal/xact"
 )
 
@@ -96,6 +97,14 @@ func TestSparseDomainsGetNoNewFences(t *testing.T) {
 	must(t, s.Announce(t.Context(), Change{Op: Update, Domain: "room", Key: "1", Version: "2", Sparse: true}))
 	if changes, _ := lengths(t, s); changes != 1 || inspect(t, s, s.Ref("room", "1")).Raw != "" {
 		t.Error("want an entry and no fence")
+	}
+
+	ref := s.Ref("room", "read once")
+	before, _, err := s.Prepare(t.Context(), []keys.Ref{ref}, nil, 0)
+	must(t, err)
+	must(t, s.Announce(t.Context(), Change{Op: Invalidate, Domain: "room", Key: ref.Key, Sparse: true}))
+	if inspect(t, s, ref).Generation <= before[0].Generation || s.rdb.TTL(t.Context(), ref.Name).Val() <= 0 {
+		t.Error("an invalidated placeholder must get a new generation, and still expire")
 	}
 }
 

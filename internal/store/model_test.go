@@ -69,7 +69,7 @@ func (m *model) reserve(w Writer, observed Version) (Version, error) {
 	next := *m
 	next.touch()
 	if p := m.Pending; p != nil && p.Token != w.Token {
-		if p.XID != w.XID && !w.Snapshot.Ended(p.XID) {
+		if p.XID == w.XID || !w.Snapshot.Ended(p.XID) {
 			return Version{}, ErrConflict
 		}
 		if next.renewed = true; !observed.Valid {
@@ -132,7 +132,7 @@ func TestScriptsAgreeWithTheModel(t *testing.T) {
 			},
 			"reserve": func(t *rapid.T) {
 				xid := xids.Draw(t, "xid")
-				w := Writer{Token: fmt.Sprint("t", xid), XID: xid, Lease: time.Minute, Snapshot: xact.Snapshot{Max: xids.Draw(t, "max"), Open: []uint64{xids.Draw(t, "open")}}}
+				w := Writer{Token: fmt.Sprint("t", xids.Draw(t, "token")), XID: xid, Lease: time.Minute, Snapshot: xact.Snapshot{Max: xids.Draw(t, "max"), Open: []uint64{xids.Draw(t, "open")}}}
 				observed := maybeVersions.Draw(t, "observed")
 				want, wantErr := m.reserve(w, observed)
 				got, err := s.Reserve(ctx, w, []Claim{{Ref: ref, Fingerprint: fingerprint, Versioned: true, Observed: observed}})

@@ -18,7 +18,7 @@ end
 if #events > 0 then call('XLEN', EVENTS) end
 
 local stored = #KEYS >= FIRST and call('MGET', unpack(KEYS, FIRST)) or {}
-local written, slots, count = {}, {}, 0
+local written, slots, count, placeholders = {}, {}, 0, {}
 local floors = {}
 for d = 1, #names do floors[d] = math.max(shard.floor, domain(KEYS[5 + d]).floor) end
 
@@ -85,7 +85,10 @@ for i = 1, #changes, 6 do
         slot = count
         slots[key], written[slot - 1] = slot, key
       end
-      written[slot] = value or advance(raw, d, op, text, version, changes[i + 5])
+      value = value or advance(raw, d, op, text, version, changes[i + 5])
+      written[slot] = value
+      -- In a sparse domain a placeholder that only gets a new generation stays one.
+      if sparse[d] then placeholders[key] = #value == 16 and (placeholders[key] or call('PEXPIRETIME', key)) or nil end
     end
   end
   seq = seq + 1
@@ -98,6 +101,9 @@ for i = 1, #changes, 6 do
   end
 end
 if count > 0 then call('MSET', unpack(written)) end
+for key, expires in pairs(placeholders) do
+  if expires > 0 then call('PEXPIREAT', key, format('%d', expires)) end
+end
 if #changes > 0 then
   call('HSET', STATE, 'seq', format('%d', seq))
   if max_len ~= '0' then call('XTRIM', INVALIDATIONS, 'MAXLEN', '~', max_len) end

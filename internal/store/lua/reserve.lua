@@ -20,7 +20,8 @@ for i, item in ipairs(items) do
   local f = revive(get(key), domain_key)
   local p = f.pending
   if p and p.token ~= token then
-    if p.xid ~= xid and not ended(p.xid) then return {'conflict', member} end
+    -- A snapshot does not list its own transaction as open.
+    if p.xid == xid or not ended(p.xid) then return {'conflict', member} end
     -- Whatever the earlier writer did is not in the fence yet.
     f.generation = fresh()
     if observed == '' then f.version = higher(f.version, p.version) end
