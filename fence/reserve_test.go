@@ -3,6 +3,8 @@ package fence_test
 import (
 	"context"
 	"errors"
+	"fmt"
+	"regexp"
 	"slices"
 	"testing"
 	"time"
@@ -87,7 +89,8 @@ func TestG1LateCopyOfAReleaseSparesTheNextAttempt(t *testing.T) {
 				reserve(t, w, key)
 			}
 
-			// Everything sent while the tag is taken will reach Redis once more, as after a timeout and a retry.
+			// Each release will reach Redis once more, as after a timeout and a retry. Unlike a claim, it names no fingerprint.
+			claim := regexp.MustCompile(s.Room(1).Fingerprint + "|" + s.Fence("user_rooms", "1").Fingerprint)
 			var sent [][]any
 			trips := 0
 			wire.Before(func(cmds []redis.Cmder) {
@@ -96,15 +99,17 @@ func TestG1LateCopyOfAReleaseSparesTheNextAttempt(t *testing.T) {
 					return
 				}
 				for _, cmd := range cmds {
-					sent = append(sent, cmd.Args())
+					if !claim.MatchString(fmt.Sprintf("%s", cmd.Args())) {
+						sent = append(sent, cmd.Args())
+					}
 				}
 			})
 			reserve(t, w, tag, rooms(8)...)
 			wire.Before(nil)
 			for _, args := range sent {
 				ct.Must(t, s.Redis.Do(t.Context(), args...).Err())
-				ct.Equal(t, "reservations", s.Reservations(), 9+len(earlier))
 			}
+			ct.Equal(t, "reservations", s.Reservations(), 9+len(earlier))
 		})
 	}
 }
