@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/fencepost-cdc/fencepost/internal/check"
 	"github.com/fencepost-cdc/fencepost/internal/cli"
 	"github.com/fencepost-cdc/fencepost/internal/config"
 	"github.com/fencepost-cdc/fencepost/internal/connect"
@@ -47,7 +48,7 @@ A URL that has a password is written as a reference to its environment variable.
 			defer pool.Close()
 			draft, err := scaffold.Read(cmd.Context(), pool)
 			if err != nil {
-				return withRemedy("--postgres-url", servers.Postgres.Value, err)
+				return check.WithRemedy("--postgres-url", servers.Postgres.Value, err)
 			}
 			var text bytes.Buffer
 			if err := draft.Write(&text, servers); err != nil {

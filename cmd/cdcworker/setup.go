@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/fencepost-cdc/fencepost/internal/check"
 	"github.com/fencepost-cdc/fencepost/internal/cli"
 	"github.com/fencepost-cdc/fencepost/internal/provision"
 	"github.com/fencepost-cdc/fencepost/internal/rules"
@@ -73,7 +74,7 @@ func printScript(cmd *cobra.Command, env *cli.Env, role string) error {
 	}
 	script, err := provision.Script(cmd.Context(), env.Pool, env.Config, engine, role)
 	if err != nil {
-		return withRemedy("postgres.url", env.Config.Postgres.URL, err)
+		return check.WithRemedy("postgres.url", env.Config.Postgres.URL, err)
 	}
 	_, err = io.WriteString(cmd.OutOrStdout(), script)
 	return err

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/fencepost-cdc/fencepost/internal/check"
 	"github.com/fencepost-cdc/fencepost/internal/cli"
 	"github.com/fencepost-cdc/fencepost/internal/keys"
 	"github.com/fencepost-cdc/fencepost/internal/teardown"
@@ -31,7 +32,7 @@ Running clients go on reading from PostgreSQL. Their fenced writes fail, as do c
 			defer env.Close()
 			plan, err := teardown.Prepare(cmd.Context(), teardown.Target{Config: env.Config, Pool: env.Pool, Redis: env.Redis, Force: force})
 			if err != nil {
-				return withRemedy("postgres.url", env.Config.Postgres.URL, err)
+				return check.WithRemedy("postgres.url", env.Config.Postgres.URL, err)
 			}
 			defer plan.Close()
 			printTeardown(cmd.OutOrStdout(), plan, env.Config.Redis.Prefix)

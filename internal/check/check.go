@@ -7,9 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/redis/go-redis/v9"
 
@@ -36,6 +38,16 @@ type Target struct {
 func All(ctx context.Context, t Target) catalog.Findings {
 	r := examine(ctx, t, false)
 	found := catalog.Findings{}
+	if i := slices.IndexFunc(r.found, func(f catalog.Finding) bool { return !f.Warning && strings.HasPrefix(f.Fix, unpreparedFix) }); i >= 0 {
+		// That cut the other checks short. Repeat them as they will run after the fix.
+		unprepared := t.Pool.Config()
+		unprepared.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
+		if pool, err := pgxpool.NewWithConfig(ctx, unprepared); err == nil {
+			defer pool.Close()
+			found, t.Pool = append(found, r.found[i]), pool
+			r = examine(ctx, t, false)
+		}
+	}
 	for _, o := range r.outages {
 		found = append(found, o.Finding)
 	}

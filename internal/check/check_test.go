@@ -88,6 +88,9 @@ func TestThePrintedACLIsEnough(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
+	if err := r.Redis.ACLLogReset(t.Context()).Err(); err != nil {
+		t.Fatal(err)
+	}
 	w := r.Start()
 	r.Exec(`INSERT INTO rooms VALUES (1, 1, 'a', 1); SELECT fencepost.emit('t', 'k', 'e', '{}')`)
 	r.Sync()
@@ -100,9 +103,7 @@ func TestThePrintedACLIsEnough(t *testing.T) {
 		t.Fatal(err)
 	}
 	for _, denial := range denials {
-		if denial.Object != "eval" { // from the first check
-			t.Errorf("the ACL denied %s %s", denial.Reason, denial.Object)
-		}
+		t.Errorf("the ACL denied %s %s", denial.Reason, denial.Object)
 	}
 }
 

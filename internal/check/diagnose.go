@@ -17,7 +17,7 @@ import (
 	"github.com/fencepost-cdc/fencepost/internal/store"
 )
 
-const unpreparedFix = "add default_query_exec_mode=cache_describe to the parameters of postgres.url"
+const unpreparedFix = "add default_query_exec_mode=cache_describe to the parameters of "
 
 // diagnosis is an error of a driver, with its remedy.
 type diagnosis struct {
@@ -26,9 +26,14 @@ type diagnosis struct {
 	passing bool
 }
 
-// Unreachable explains an error from the PostgreSQL at url, which the setting called key gave.
-func Unreachable(key, url string, err error) catalog.Finding {
-	return diagnosePostgres(key, url, err).Finding
+// WithRemedy turns an error that is the fault of url, which the setting called key gave, into a
+// finding. It returns any other error as it is.
+func WithRemedy(key, url string, err error) error {
+	d := diagnosePostgres(key, url, err)
+	if _, connecting := errors.AsType[*pgconn.ConnectError](err); connecting || d.Fix == unpreparedFix+key {
+		return catalog.Findings{d.Finding}
+	}
+	return err
 }
 
 func diagnosePostgres(key, url string, err error) diagnosis {
@@ -62,7 +67,7 @@ func diagnosePostgres(key, url string, err error) diagnosis {
 	case code == "42501":
 		d.Fix = "have an administrator run the script that `cdcworker setup --print-sql` prints"
 	case code == "42P05", code == "26000":
-		d.Problem, d.Fix = "postgres.url leads through a pooler that loses prepared statements: "+d.Problem, unpreparedFix
+		d.Problem, d.Fix = key+" leads through a pooler that loses prepared statements", unpreparedFix+key
 	case code == "42704" && mentions(err, "configuration parameter"), mentions(err, "unsupported startup parameter"):
 		d.Fix = "remove that parameter from " + key
 	case code == "53300":

@@ -94,7 +94,7 @@ func (c *postgresCheck) pooler(ctx context.Context) error {
 		return err
 	}
 	if pid != int64(conn.Conn().PgConn().PID()) && conn.Conn().Config().DefaultQueryExecMode == pgx.QueryExecModeCacheStatement {
-		c.warn("postgres", unpreparedFix, "postgres.url leads through a pooler; in transaction mode it may lose prepared statements")
+		c.warn("postgres", unpreparedFix+"postgres.url", "postgres.url leads through a pooler; in transaction mode it may lose prepared statements")
 	}
 	return nil
 }

@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/jackc/pgx/v5"
 
@@ -124,6 +125,8 @@ func (c candidate) unfit(t *catalog.Table) string {
 		return "it is a view or a foreign table, whose changes are not in the WAL"
 	case slices.Contains(bookkeeping, strings.ToLower(c.Name)):
 		return "it looks like a migration tool's own"
+	case strings.ContainsFunc(strings.Join(c.Key, ""), unicode.IsControl):
+		return "the name of a key column has a control character, which a config cannot hold; rename the column"
 	case len(c.Key) == 0:
 		return "it has no primary key; add one, or choose key columns and run: ALTER TABLE " + t.Quoted() + " REPLICA IDENTITY FULL;"
 	}
