@@ -117,10 +117,16 @@ func (k *Keeper) Define(ctx context.Context, p Published) (map[string]*registry.
 		if err := k.resolve(ctx, p, &d, was, known.Epoch > 0, waited); err != nil {
 			return nil, nil, err
 		}
+		changed := was == nil || was.Problem != "" || was.Signature != d.Signature
+		if changed && d.Problem == "" && d.HasTable() && known.Epoch > 0 && len(p.publications) > 0 {
+			if err := k.refreshFor(ctx, p.Plan, &d); err != nil {
+				return nil, nil, err
+			}
+		}
 		domains[name] = &d
 		defs = append(defs, store.Definition{
 			Name: name, Fingerprint: d.Fingerprint, Open: d.Problem == "",
-			Reset: was != nil && d.Problem == "" && (was.Signature != d.Signature || was.Problem != ""),
+			Reset: was != nil && d.Problem == "" && changed,
 		})
 		if was == nil || was.Fingerprint != d.Fingerprint || was.Signature != d.Signature || was.Problem != d.Problem ||
 			was.Sparse != d.Sparse || !slices.Equal(was.Key, d.Key) {

@@ -138,6 +138,7 @@ func TestPartitionsChange(t *testing.T) {
 		INSERT INTO items VALUES (1, 10), (101, 20)`, "")
 	s.migrate(`ALTER TABLE items DETACH PARTITION low`, true)
 	items.await(1, "")
+	// PostgreSQL 14 remembers from this write that the table is not published.
 	s.migrate(`UPDATE low SET price = 11; ALTER TABLE items ATTACH PARTITION low FOR VALUES FROM (0) TO (100)`, true)
 	s.expectLive(items, "11", "12")
 

@@ -24,6 +24,9 @@ func (s *site) survives(faults ...func() error) {
 	w.AwaitReady()
 	s.expectExact()
 	s.expectReset()
+	// A new process has to find its way past the node that is still dead.
+	s.stop(w)
+	s.Start()
 	s.MustRun("repair", "patrol")
 	s.MustRun("repair", "patrol", "--dry-run")
 

@@ -47,7 +47,7 @@ func (s *session) newEpoch(ctx context.Context, h history) error {
 	}
 	// The gap goes on record first: once the epoch has started, nothing would tell of it after a crash.
 	if err == nil && s.conn != nil && old.Epoch > 0 {
-		err = s.reportGap(ctx, gapStart(old.Start, oldSlot, e), e.Start, h.broken)
+		err = s.reportGap(ctx, gapStart(old, oldSlot, e), e.Start, h.broken)
 	}
 	if err != nil {
 		return err
@@ -62,15 +62,16 @@ func (s *session) newEpoch(ctx context.Context, h history) error {
 
 // gapStart is where delivery stopped being certain. After a restore, Redis's position belongs to a
 // history that is gone, and only the slot's can be believed.
-func gapStart(oldStart xact.LSN, oldSlot decoder.Slot, e deployment.Epoch) xact.LSN {
+func gapStart(old *registry.Deployment, oldSlot decoder.Slot, e deployment.Epoch) xact.LSN {
 	from := e.Held.LSN
 	if oldSlot.Confirmed != 0 {
 		from = min(from, oldSlot.Confirmed)
 	}
-	if from > e.Start {
+	// PostgreSQL 18 streams on without a dropped publication, and nothing tells since when.
+	if from > e.Start || (old.Source != "" && old.Source != e.Source) {
 		from = 0
 	}
-	return min(max(from, oldStart), e.Start)
+	return min(max(from, old.Start), e.Start)
 }
 
 func (s *session) dropSlots(ctx context.Context) error {

@@ -68,6 +68,9 @@ func (s *session) followRuleTables(ctx context.Context, published deployment.Pub
 	if len(updates) == 0 {
 		return nil
 	}
+	if _, err := s.keeper.Refresh(ctx); err != nil {
+		return err
+	}
 	// A rule with no record is new, and has promised nothing yet.
 	changed := func(rule config.Rule) bool {
 		return updates[ruleField+rule.Name] != "" && held[ruleField+rule.Name] != ""

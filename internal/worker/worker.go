@@ -140,12 +140,6 @@ func (w *Worker) attempt(ctx context.Context, standby bool, work func(*session, 
 	limited, cancel := context.WithTimeout(ctx, checkTimeout)
 	defer cancel()
 	found, err := check.Startup(limited, check.Target{Config: w.Config, Pool: w.Pool, Store: w.Store, RulesRedis: w.RulesRedis, Engine: w.engine})
-	if err != nil && w.health.hasRun() {
-		// The check asks every node, and a Cluster may list a dead one for days. The shards are what counts.
-		if _, unreachable := w.Store.Progress(limited); unreachable == nil {
-			err = nil
-		}
-	}
 	if err != nil {
 		return err
 	}
