@@ -29,7 +29,9 @@ unpack_promtool() {
 	echo "Unpacking promtool from the package $package into $tools"
 	work=$(mktemp -d)
 	trap 'rm -rf "$work"' EXIT
-	(cd "$work" && apt-get download -qq "$package" && dpkg-deb -x ./*.deb .)
+	trap 'exit 130' INT TERM
+	chmod 755 "$work"
+	(cd "$work" && apt-get download -qq "$package" && dpkg-deb --fsys-tarfile ./*.deb | tar -x ./usr/bin/promtool)
 	mkdir -p "$tools"
 	mv "$work/usr/bin/promtool" "$tools/"
 }
