@@ -14,6 +14,7 @@ import (
 	"github.com/fencepost-cdc/fencepost/fence"
 	ct "github.com/fencepost-cdc/fencepost/internal/client/clienttest"
 	"github.com/fencepost-cdc/fencepost/internal/rig"
+	"github.com/fencepost-cdc/fencepost/internal/testenv"
 )
 
 func TestWriteFillsBothLevelsOnlyIfItCommits(t *testing.T) {
@@ -68,8 +69,10 @@ func TestRemoveVoidsWhatWasVouchedForWhileItRan(t *testing.T) {
 	rdb, wire := s.Tap()
 	// The subscriber would hide the flaw, a moment later.
 	var duringPut atomic.Pointer[func()]
+	var following atomic.Bool
 	wire.Before(func(cmds []redis.Cmder) {
 		if cmds[0].Name() == "xread" {
+			following.Store(true)
 			<-t.Context().Done()
 		} else if strings.Contains(fmt.Sprint(cmds[0].Args()), ":receipt:") {
 			if act := duringPut.Swap(nil); act != nil {
@@ -85,6 +88,7 @@ func TestRemoveVoidsWhatWasVouchedForWhileItRan(t *testing.T) {
 		Sources: func(key string) []fence.Key { return []fence.Key{fence.KeyOf("report", key)} },
 		Load:    func(context.Context, string) (int64, int64, error) { return loads.Add(1), 0, nil },
 	})
+	testenv.Eventually(t, "the subscriber is past its first gap", following.Load)
 	act := func() { _, _ = derived.Get(t.Context(), "k") }
 	duringPut.Store(&act)
 	ct.Must(t, values.Remove(t.Context(), "k"))
