@@ -61,7 +61,7 @@ func (n node) send(t *testing.T, user int, line string) *http.Response {
 	path, body, _ := strings.Cut(rest, " ")
 	request := must(http.NewRequestWithContext(t.Context(), method, "http://"+string(n)+path, strings.NewReader(body)))(t)
 	request.Header.Set("X-User", strconv.Itoa(user))
-	return must(client.Do(request))(t) //nolint:bodyclose // the caller does
+	return must(client.Do(request))(t)
 }
 
 // answer returns the status and the body, as "200 []".
@@ -83,7 +83,7 @@ func (n node) expect(t *testing.T, user int, line, want string) {
 // listen opens a feed. next returns its next event on one line, or nothing once it has ended.
 func (n node) listen(t *testing.T, user int, path string) (next func() string) {
 	t.Helper()
-	response := n.send(t, user, "GET "+path) //nolint:bodyclose // the cleanup does
+	response := n.send(t, user, "GET "+path)
 	t.Cleanup(func() { _ = response.Body.Close() })
 	if response.StatusCode != http.StatusOK {
 		t.Fatalf("user %d: %s: %s", user, path, response.Status)

@@ -109,7 +109,8 @@ func (l *load) writeCounter(ctx context.Context, r *rand.Rand, key int) {
 // write returns once the outcome is final. It is unknown only if the run is ending in failure.
 func (l *load) write(ctx context.Context, c *client, w Write) Outcome {
 	l.events.expect(w.ID, time.Now())
-	told, kind := unknown, rawWrites
+	var told Outcome
+	kind := rawWrites
 	if w.fenced() {
 		told, _ = call[Outcome](ctx, c, "Write", w) // no reply leaves it unknown
 		kind = fencedWrites
