@@ -31,7 +31,7 @@ dist: ## Build release archives into dist/ (VERSION=v1.0.0 PLATFORMS=linux/amd64
 	@scripts/dist.sh "$(VERSION)" $(PLATFORMS)
 
 lint: $(LINT) ## Run golangci-lint
-	$(LINT) run --build-tags extras $(PACKAGES)
+	$(LINT) run $(PACKAGES)
 
 bench: servers ## Measure throughput and latency (ARGS=...)
 	go run ./bench $(ARGS)

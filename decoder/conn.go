@@ -22,6 +22,9 @@ import (
 // ApplicationName is how replication connections appear in pg_stat_replication.
 const ApplicationName = "fencepost"
 
+// LeadLock is the first key of the advisory lock that TryLead takes. The second is hashtext(slot).
+const LeadLock = "1178947141"
+
 // ErrSlotBusy means that another connection is streaming from the slot.
 var ErrSlotBusy = errors.New("the slot is in use")
 
@@ -94,7 +97,7 @@ func (c *Conn) Identify(ctx context.Context) (system string, end xact.LSN, err e
 // TryLead takes the lock that makes this connection the only one to manage slot, until it closes.
 // The slot alone would not do: it must be managed also while it does not exist.
 func (c *Conn) TryLead(ctx context.Context, slot string) (bool, error) {
-	got, err := c.value(ctx, "SELECT pg_try_advisory_lock(1178947141, hashtext("+literal(slot)+"))")
+	got, err := c.value(ctx, "SELECT pg_try_advisory_lock("+LeadLock+", hashtext("+literal(slot)+"))")
 	return got == "t", err
 }
 

@@ -208,6 +208,17 @@ func TestPublicationsAreMendedButOthersTablesKept(t *testing.T) {
 	}
 }
 
+func TestEndangered(t *testing.T) {
+	for slot, want := range map[Slot]bool{
+		{Retained: 5 << 20, Headroom: new(int64(1 << 20))}: true, {Retained: 5 << 30, Lag: 5 << 30, Headroom: new(int64(6 << 30))}: false,
+		{Lag: 2 << 30}: true, {Lag: 1 << 20}: false,
+	} {
+		if slot.Endangered() != want {
+			t.Errorf("%+v: want %t", slot, want)
+		}
+	}
+}
+
 func TestWouldBeSynchronous(t *testing.T) {
 	for names, want := range map[string]bool{
 		"": false, "s1": false, "fencepost_standby": false, "*": true, `ANY 1 (s1, "*")`: true, "FIRST 2(a,FencePost)": true,

@@ -22,6 +22,7 @@ import (
 	"github.com/fencepost-cdc/fencepost/internal/registry"
 	"github.com/fencepost-cdc/fencepost/internal/rules"
 	"github.com/fencepost-cdc/fencepost/internal/store"
+	"github.com/fencepost-cdc/fencepost/internal/wait"
 )
 
 // lockTTL is how long a killed patrol or replay keeps the next one waiting.
@@ -112,10 +113,6 @@ func (r *Repairer) keyText(ctx context.Context, d *registry.Domain, parts []stri
 }
 
 func pause(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-time.After(d):
-		return nil
-	}
+	wait.For(ctx, d)
+	return ctx.Err()
 }

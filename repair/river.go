@@ -2,7 +2,6 @@ package repair
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -19,6 +18,8 @@ import (
 	"go.uber.org/zap/zapcore"
 
 	"github.com/fencepost-cdc/fencepost/internal/logging"
+	"github.com/fencepost-cdc/fencepost/internal/registry"
+	"github.com/fencepost-cdc/fencepost/internal/wait"
 )
 
 const (
@@ -67,11 +68,6 @@ type choreArgs struct {
 
 func (choreArgs) Kind() string { return "fencepost_chore" }
 
-// queue is the deployment's own. River allows fewer characters in its name than a prefix may have.
-func (r *Repairer) queue() string {
-	return fmt.Sprintf("fencepost_%.8x", sha256.Sum256([]byte(r.prefix)))
-}
-
 // RunJobs runs the patrol, outbox pruning, the trailing slot and the rules' tasks until ctx ends,
 // and then returns nil. It is for the leading worker alone.
 func (r *Repairer) RunJobs(ctx context.Context) error {
@@ -87,7 +83,9 @@ func (r *Repairer) runJobs(ctx context.Context) error {
 		return err
 	}
 	// Whatever is in the queue was left by an earlier leader.
-	if _, err := r.pool.Exec(ctx, `DELETE FROM fencepost.river_job WHERE queue = $1`, r.queue()); err != nil {
+	limited, cancel := context.WithTimeout(ctx, queryPatience)
+	defer cancel()
+	if _, err := r.pool.Exec(limited, `DELETE FROM fencepost.river_job WHERE queue = $1`, registry.JobQueue(r.prefix)); err != nil {
 		return err
 	}
 	workers := river.NewWorkers()
@@ -102,7 +100,7 @@ func (r *Repairer) runJobs(ctx context.Context) error {
 		poll = min(poll, c.tick)
 	}
 	client, err := river.NewClient(riverpgxv5.New(r.pool), &river.Config{
-		Schema: schema, Workers: workers, Queues: map[string]river.QueueConfig{r.queue(): {MaxWorkers: 2 * len(chores)}},
+		Schema: schema, Workers: workers, Queues: map[string]river.QueueConfig{registry.JobQueue(r.prefix): {MaxWorkers: 2 * len(chores)}},
 		// Poolers drop LISTEN. River's own leader would be one for all deployments in the schema, and is not needed.
 		PollOnly: true, LeaderElectionDisabled: true, FetchPollInterval: poll, MaxAttempts: 1, JobTimeout: -1,
 		Logger: logging.Slog(r.log.Named("river").WithOptions(zap.IncreaseLevel(max(zapcore.WarnLevel, r.log.Level())))),
@@ -128,20 +126,20 @@ func (r *Repairer) runJobs(ctx context.Context) error {
 // schedule inserts a job whenever the chore is due. A job that was killed stays "running" for good,
 // so it is unique only within its second.
 func (r *Repairer) schedule(ctx context.Context, client *river.Client[pgx.Tx], name string, c *chore) {
-	options := &river.InsertOpts{Queue: r.queue(), UniqueOpts: river.UniqueOpts{
+	options := &river.InsertOpts{Queue: registry.JobQueue(r.prefix), UniqueOpts: river.UniqueOpts{
 		ByArgs: true, ByQueue: true, ByPeriod: time.Second,
 		ByState: []rivertype.JobState{rivertype.JobStateAvailable, rivertype.JobStatePending, rivertype.JobStateRunning, rivertype.JobStateScheduled},
 	}}
-	for wait := time.Duration(0); pause(ctx, wait) == nil; {
+	for delay := time.Duration(0); wait.For(ctx, delay); {
 		limited, cancel := context.WithTimeout(ctx, queryPatience)
 		due, err := c.due(limited)
 		if due && err == nil {
 			_, err = client.Insert(limited, choreArgs{Chore: name}, options)
 		}
 		cancel()
-		if wait = c.tick; err != nil && !errors.Is(err, context.Canceled) {
+		if delay = c.tick; err != nil && !errors.Is(err, context.Canceled) {
 			r.log.Warn("a job could not be scheduled", zap.String("job", name), zap.Error(err))
-			wait = retryAfter
+			delay = retryAfter
 		}
 	}
 }
@@ -150,6 +148,6 @@ func (r *Repairer) schedule(ctx context.Context, client *river.Client[pgx.Tx], n
 func (r *Repairer) tidyJobs(ctx context.Context) error {
 	_, err := r.pool.Exec(ctx, `
 		DELETE FROM fencepost.river_job WHERE queue = $1
-		AND (finalized_at < now() - interval '1 minute' OR created_at < now() - interval '1 day')`, r.queue())
+		AND (finalized_at < now() - interval '1 minute' OR created_at < now() - interval '1 day')`, registry.JobQueue(r.prefix))
 	return err
 }

@@ -30,12 +30,7 @@ func checkCommand() *cobra.Command {
 nothing, and can run beside a worker. The exit status is 1 if there are errors; warnings do not count.`,
 		Example: "  cdcworker check -c fencepost.yaml\n  cdcworker check --json",
 		Args:    cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			env, err := cli.Open(cmd.Context(), cmd)
-			if err != nil {
-				return err
-			}
-			defer env.Close()
+		RunE: withEnv(func(cmd *cobra.Command, env *cli.Env) error {
 			engine, err := rules.New(env.Config)
 			if err != nil {
 				return err
@@ -57,7 +52,7 @@ nothing, and can run beside a worker. The exit status is 1 if there are errors; 
 				return fmt.Errorf("%s; apply the fixes, and check again", quantity(errs, "error", "errors"))
 			}
 			return err
-		},
+		}),
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print the findings as JSON")
 	return cmd

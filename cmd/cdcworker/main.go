@@ -22,3 +22,15 @@ Exit status: 0 fine, 1 failed, 2 bad usage or configuration.`
 	root.AddCommand(initCommand(), checkCommand(), setupCommand(), runCommand(), statusCommand(), teardownCommand(), versionCommand())
 	return root
 }
+
+// withEnv gives a command the config and the clients, for as long as it runs.
+func withEnv(run func(*cobra.Command, *cli.Env) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, _ []string) error {
+		env, err := cli.Open(cmd.Context(), cmd)
+		if err != nil {
+			return err
+		}
+		defer env.Close()
+		return run(cmd, env)
+	}
+}

@@ -26,14 +26,9 @@ availability: one leads and the others stand by.
 SIGTERM or Ctrl-C finishes what has been read and acknowledges it. A second signal stops at once.`,
 		Example: "  cdcworker run -c fencepost.yaml",
 		Args:    cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			env, err := cli.Open(cmd.Context(), cmd)
-			if err != nil {
-				return err
-			}
-			defer env.Close()
+		RunE: withEnv(func(cmd *cobra.Command, env *cli.Env) error {
 			return run(cmd.Context(), env)
-		},
+		}),
 	}
 }
 

@@ -22,12 +22,7 @@ It exits with status 0 whatever the deployment's state. If a server cannot be re
 deployment is not set up, it shows the rest and exits with status 1.`,
 		Example: "  cdcworker status -c fencepost.yaml\n  cdcworker status --json | jq -e '.state == \"ok\"'",
 		Args:    cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			env, err := cli.Open(cmd.Context(), cmd)
-			if err != nil {
-				return err
-			}
-			defer env.Close()
+		RunE: withEnv(func(cmd *cobra.Command, env *cli.Env) error {
 			w, err := newWorker(env, nil)
 			if err != nil {
 				return err
@@ -45,7 +40,7 @@ deployment is not set up, it shows the rest and exits with status 1.`,
 				return errors.New(report.Problems[0].Text)
 			}
 			return err
-		},
+		}),
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print the report as JSON")
 	return cmd

@@ -24,12 +24,7 @@ Stop every worker first. Without --yes it only says what it would remove, and ex
 Running clients go on reading from PostgreSQL. Their fenced writes fail, as do calls of the SQL functions.`,
 		Example: "  cdcworker teardown -c fencepost.yaml\n  cdcworker teardown --yes",
 		Args:    cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			env, err := cli.Open(cmd.Context(), cmd)
-			if err != nil {
-				return err
-			}
-			defer env.Close()
+		RunE: withEnv(func(cmd *cobra.Command, env *cli.Env) error {
 			plan, err := teardown.Prepare(cmd.Context(), teardown.Target{Config: env.Config, Pool: env.Pool, Redis: env.Redis, Force: force})
 			if err != nil {
 				return check.WithRemedy("postgres.url", env.Config.Postgres.URL, err)
@@ -44,7 +39,7 @@ Running clients go on reading from PostgreSQL. Their fenced writes fail, as do c
 			}
 			_, err = fmt.Fprintln(cmd.OutOrStdout(), "Removed.")
 			return err
-		},
+		}),
 	}
 	cmd.Flags().BoolVar(&yes, "yes", false, "remove it all; this cannot be undone")
 	cmd.Flags().BoolVar(&force, "force", false, "clear the Redis prefix even if another deployment wrote it, and drop the schema even if functions call it")

@@ -51,6 +51,12 @@ func (l Layout) Shards() int { return len(l.tags) }
 // Own begins the name of every key that Fencepost keeps under prefix.
 func Own(prefix string) string { return prefix + ":{" }
 
+// Locks begins the name of each lease lock's keys.
+func Locks(prefix string) string { return Own(prefix) + "locks}:" }
+
+// TokenCounter names the counter of fencing tokens, which is never deleted.
+func TokenCounter(prefix string) string { return Locks(prefix) + "counter" }
+
 // ShardOf picks the shard of a key in a domain, or of an event in a topic.
 func (l Layout) ShardOf(domain, key string) int {
 	if len(l.tags) == 1 {

@@ -60,10 +60,11 @@ type Lock struct {
 
 // Locks is the locks under one prefix. They share a hash tag, so that one counter serves them all.
 type Locks struct {
-	rdb    redis.UniversalClient
-	tag    string
-	log    *slog.Logger
-	warned sync.Once
+	rdb     redis.UniversalClient
+	tag     string
+	counter string
+	log     *slog.Logger
+	warned  sync.Once
 }
 
 // New returns the locks under prefix. A nil log is slog's default.
@@ -71,7 +72,7 @@ func New(rdb redis.UniversalClient, prefix string, log *slog.Logger) *Locks {
 	if log == nil {
 		log = slog.Default()
 	}
-	return &Locks{rdb: rdb, tag: keys.Own(prefix) + "locks}:", log: log}
+	return &Locks{rdb: rdb, tag: keys.Locks(prefix), counter: keys.TokenCounter(prefix), log: log}
 }
 
 // Acquire takes a lock for ttl, or fails with ErrLocked.
@@ -91,10 +92,10 @@ func (l *Locks) Acquire(ctx context.Context, name string, ttl time.Duration) (Lo
 	case len(reply) == 0:
 		return Lock{}, fmt.Errorf("%w: %.80q", ErrLocked, name)
 	case reply[0] < 0:
-		return Lock{}, fmt.Errorf("%w: the fencing tokens in %scounter are used up; move the locks to another prefix, and reset what checks their tokens", store.ErrInvalid, l.tag)
+		return Lock{}, fmt.Errorf("%w: the fencing tokens in %s are used up; move the locks to another prefix, and reset what checks their tokens", store.ErrInvalid, l.counter)
 	case reply[0] >= warnAt:
 		l.warned.Do(func() {
-			l.log.Warn("fencing tokens are close to their 15-digit limit; check Redis's clock", "token", reply[0], "counter", l.tag+"counter")
+			l.log.Warn("fencing tokens are close to their 15-digit limit; check Redis's clock", "token", reply[0], "counter", l.counter)
 		})
 	}
 	return describe(name, secret+":"+name, reply), nil
@@ -158,7 +159,7 @@ func (l *Locks) asOwner(ctx context.Context, script *redis.Script, id string, tt
 }
 
 func (l *Locks) run(ctx context.Context, script *redis.Script, name, secret string, ttl time.Duration) ([]int64, error) {
-	declared := []string{l.tag + "held:" + name, l.tag + "released:" + secret, l.tag + "counter"}
+	declared := []string{l.tag + "held:" + name, l.tag + "released:" + secret, l.counter}
 	return store.Bounded(ctx, callTimeout, func(ctx context.Context) ([]int64, error) {
 		return script.Run(ctx, l.rdb, declared, secret, ttl.Milliseconds()).Int64Slice()
 	})

@@ -2,6 +2,7 @@ package pipeline
 
 import (
 	"fmt"
+	"strconv"
 	"strings"
 	"time"
 
@@ -59,4 +60,10 @@ func (p *prover) see(msg *decoder.Message) error {
 		p.last = witness{lsn: msg.CommitLSN, xid: msg.XID, committed: msg.CommitTime}
 	}
 	return nil
+}
+
+// CommitTime reads the commit time out of a checkpoint's witness.
+func CommitTime(witness string) (time.Time, bool) {
+	micros, err := strconv.ParseInt(witness[strings.LastIndexByte(witness, ' ')+1:], 10, 64)
+	return time.UnixMicro(micros), err == nil
 }

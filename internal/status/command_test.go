@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/fencepost-cdc/fencepost/internal/localenv"
+	"github.com/fencepost-cdc/fencepost/internal/pipeline"
 	"github.com/fencepost-cdc/fencepost/internal/rig"
 	"github.com/fencepost-cdc/fencepost/internal/testenv"
 )
@@ -55,7 +56,7 @@ func TestStatusFromBeforeSetupToAStoppedWorker(t *testing.T) {
 		t.Errorf("%+v", report)
 	}
 	shards, err := r.Store.Progress(t.Context())
-	if committed, ok := commitTime(shards[0].Witness); err != nil || !ok || time.Since(committed).Abs() > time.Hour {
+	if committed, ok := pipeline.CommitTime(shards[0].Witness); err != nil || !ok || time.Since(committed).Abs() > time.Hour {
 		t.Errorf("the witness %q gives no commit time: %v", shards[0].Witness, err)
 	}
 

@@ -14,8 +14,6 @@ const (
 	lateAfter = 30 * time.Second
 	// A gap stays in the report, but counts against its state only for gapMatters.
 	gapMatters = time.Hour
-	// uncappedLag is the unconfirmed WAL at which the worker warns, if nothing caps it.
-	uncappedLag = 1 << 30
 )
 
 var errOtherConfig = errors.New("the deployment was set up with another config")
@@ -101,9 +99,9 @@ func (v *verdict) slot(r Report) {
 		v.add(Down, "", "Slot %s belongs to another database or plugin; set postgres.slot to another name.", s.Name)
 	case s.State == "lost" || (s.State == "missing" && r.Domains != nil):
 		v.add(Down, "", "Slot %s is %s; a worker will make a new one and reset the caches.", s.Name, s.State)
-	case s.Headroom != nil && *s.Headroom < s.Retained:
+	case s.endangered && s.Headroom != nil:
 		v.add(Degraded, "", "Slot %s has used over half of max_slot_wal_keep_size; get a worker streaming, or raise the cap.", s.Name)
-	case s.Headroom == nil && r.Lag.Bytes != nil && *r.Lag.Bytes > uncappedLag:
+	case s.endangered:
 		v.add(Degraded, "", "Slot %s retains %s of WAL with no cap; get a worker streaming, or run `cdcworker teardown`.", s.Name, size(s.Retained))
 	}
 }

@@ -2,20 +2,18 @@ package status
 
 import (
 	"context"
-	"strconv"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/fencepost-cdc/fencepost/decoder"
+	"github.com/fencepost-cdc/fencepost/internal/pipeline"
+	"github.com/fencepost-cdc/fencepost/internal/registry"
 	"github.com/fencepost-cdc/fencepost/internal/store"
 )
 
 const (
 	// heartbeat is how often a leader commits something to apply, and slowestPoll how often it polls at the least.
 	heartbeat, slowestPoll = time.Second, 5 * time.Second
-	// silentAfter is how long a leader may apply nothing and still count as alive, as for /readyz.
-	silentAfter = 10 * time.Second
 )
 
 // Pulse is the part of a report that is cheap enough to read all the time.
@@ -62,7 +60,7 @@ func (r Reader) lagSeconds(shards []store.Progress) *float64 {
 		due := shard.AppliedAt.Add(heartbeat)
 		if r.polls() {
 			due = shard.AppliedAt.Add(min(r.Config.Outbox.PollInterval, slowestPoll))
-		} else if committed, ok := commitTime(shard.Witness); ok {
+		} else if committed, ok := pipeline.CommitTime(shard.Witness); ok {
 			due = committed.Add(heartbeat)
 		}
 		worst = max(worst, shard.Now.Sub(due))
@@ -71,12 +69,6 @@ func (r Reader) lagSeconds(shards []store.Progress) *float64 {
 }
 
 func hasApplied(shard store.Progress) bool { return shard.AppliedAt.UnixMilli() != 0 }
-
-// commitTime reads a checkpoint's witness: "<lsn> <xid> <microseconds>".
-func commitTime(witness string) (time.Time, bool) {
-	micros, err := strconv.ParseInt(witness[strings.LastIndexByte(witness, ' ')+1:], 10, 64)
-	return time.UnixMicro(micros), err == nil
-}
 
 // leaderOf goes by the shard that moved last. The slot, if known, tells at once of a leader that has left.
 func leaderOf(shards []store.Progress, slot *Slot) *Leader {
@@ -92,7 +84,7 @@ func leaderOf(shards []store.Progress, slot *Slot) *Leader {
 	leader := &Leader{Name: latest.Leader}
 	if hasApplied(latest) {
 		leader.IdleSeconds = new(latest.Idle().Seconds())
-		leader.Alive = latest.Idle() < silentAfter && (slot == nil || slot.State == "active")
+		leader.Alive = latest.Idle() < registry.SilentAfter && (slot == nil || slot.State == "active")
 	}
 	return leader
 }

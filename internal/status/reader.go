@@ -92,7 +92,7 @@ func describeSlot(name string, slot decoder.Slot) *Slot {
 	case slot.ActivePID != 0:
 		state = "active"
 	}
-	return &Slot{Name: name, State: state, Retained: slot.Retained, Headroom: slot.Headroom}
+	return &Slot{Name: name, State: state, Retained: slot.Retained, Headroom: slot.Headroom, endangered: slot.Endangered()}
 }
 
 func (r Reader) readDomains(ctx context.Context, report *Report, d *registry.Deployment, patrols int) error {

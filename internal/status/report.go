@@ -69,6 +69,8 @@ type Slot struct {
 	Retained int64  `json:"retained_bytes"`
 	// Headroom is nil if max_slot_wal_keep_size sets no cap.
 	Headroom *int64 `json:"headroom_bytes"`
+
+	endangered bool
 }
 
 // Reservations counts the fenced writes in progress.

@@ -97,7 +97,7 @@ func (p *Plan) takeLead(ctx context.Context) (err error) {
 		return err
 	}
 	var led bool
-	if err := p.lead.QueryRow(ctx, `SELECT pg_try_advisory_xact_lock(1178947141, hashtext($1))`, p.own.Slot).Scan(&led); err != nil || led {
+	if err := p.lead.QueryRow(ctx, "SELECT pg_try_advisory_xact_lock("+decoder.LeadLock+", hashtext($1))", p.own.Slot).Scan(&led); err != nil || led {
 		return err
 	}
 	return ErrLeaderRuns

@@ -13,17 +13,12 @@ import (
 	"github.com/fencepost-cdc/fencepost/internal/keys"
 	"github.com/fencepost-cdc/fencepost/internal/lease"
 	"github.com/fencepost-cdc/fencepost/internal/primaries"
+	"github.com/fencepost-cdc/fencepost/internal/registry"
 	"github.com/fencepost-cdc/fencepost/internal/store"
 	"github.com/fencepost-cdc/fencepost/internal/wait"
 )
 
-const (
-	redisTimeout = 5 * time.Second
-	// heartbeatWithin is how soon a live worker moves its checkpoint.
-	heartbeatWithin = 2500 * time.Millisecond
-	// pollLeader is the lock that a polling worker leads by.
-	pollLeader = "fencepost/leader"
-)
+const redisTimeout = 5 * time.Second
 
 func (p *Plan) store() *store.Store {
 	return store.New(p.target.Redis, keys.NewLayout(p.own.Prefix, p.own.Shards), redisTimeout)
@@ -37,7 +32,7 @@ func (p *Plan) surveyRedis(ctx context.Context) error {
 	}
 	foreign := slices.IndexFunc(shards, func(shard store.Progress) bool { return shard.Deployment != "" && shard.Deployment != p.own.ID })
 	if foreign < 0 && p.own.Mode == config.OutboxPoll {
-		if _, held, err := lease.New(p.target.Redis, p.own.Prefix, nil).Lookup(ctx, pollLeader); err != nil {
+		if _, held, err := lease.New(p.target.Redis, p.own.Prefix, nil).Lookup(ctx, registry.PollLease); err != nil {
 			return err
 		} else if held {
 			return ErrLeaderRuns
@@ -77,10 +72,10 @@ func (p *Plan) surveyRedis(ctx context.Context) error {
 // refuseTwin protects the original when this database is a copy, which has the same id. No worker
 // leads here, so one that still moves the checkpoint is the original's.
 func (p *Plan) refuseTwin(ctx context.Context, s *store.Store, before store.Progress) error {
-	if before.Deployment == "" || before.Idle() >= heartbeatWithin {
+	if before.Deployment == "" || before.Idle() >= registry.AliveWithin {
 		return nil
 	}
-	wait.For(ctx, min(heartbeatWithin-before.Idle(), heartbeatWithin))
+	wait.For(ctx, min(registry.AliveWithin-before.Idle(), registry.AliveWithin))
 	shards, err := s.Progress(ctx)
 	if err == nil && shards[0].AppliedAt.After(before.AppliedAt) {
 		return fmt.Errorf("%s is writing to prefix %q, from another copy of this database", shards[0].Leader, p.own.Prefix)
@@ -119,7 +114,7 @@ func (p *Plan) scan(ctx context.Context, visit func(context.Context, []string) e
 		for cursor := uint64(0); ; {
 			page, next, err := node.Scan(ctx, cursor, own+"*", 1000).Result()
 			if err == nil {
-				err = visit(ctx, slices.DeleteFunc(page, func(key string) bool { return key == own+"locks}:counter" }))
+				err = visit(ctx, slices.DeleteFunc(page, func(key string) bool { return key == keys.TokenCounter(p.own.Prefix) }))
 			}
 			if cursor = next; err != nil || cursor == 0 {
 				return err

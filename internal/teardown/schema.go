@@ -2,7 +2,6 @@ package teardown
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"regexp"
@@ -11,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/fencepost-cdc/fencepost/internal/registry"
 	"github.com/fencepost-cdc/fencepost/sql"
 )
 
@@ -102,7 +102,7 @@ func deleteRows(ctx context.Context, tx pgx.Tx, prefix string) error {
 	for _, place := range places {
 		value := prefix
 		if place.Column != "prefix" {
-			value = fmt.Sprintf("fencepost_%.8x", sha256.Sum256([]byte(prefix))) // the queue of package repair's jobs
+			value = registry.JobQueue(prefix)
 		}
 		if _, err := tx.Exec(ctx, "DELETE FROM "+pgx.Identifier{"fencepost", place.Table}.Sanitize()+" WHERE "+place.Column+" = $1", value); err != nil {
 			return err

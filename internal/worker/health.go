@@ -5,10 +5,9 @@ import (
 	"fmt"
 	"sync"
 	"time"
-)
 
-// staleAfter is how old the last heartbeat may be while the worker is ready.
-const staleAfter = 10 * time.Second
+	"github.com/fencepost-cdc/fencepost/internal/registry"
+)
 
 // Role is what a worker is doing.
 type Role string
@@ -63,8 +62,8 @@ func (h *health) read() (Role, error) {
 		return h.role, fmt.Errorf("%s: %w", h.role, h.why)
 	case h.role != Leading && h.role != Standby:
 		return h.role, errors.New(string(h.role))
-	case time.Since(h.beatAt) >= staleAfter:
-		return h.role, fmt.Errorf("%s, but no heartbeat has come from PostgreSQL to Redis in the last %s", h.role, staleAfter)
+	case time.Since(h.beatAt) >= registry.SilentAfter:
+		return h.role, fmt.Errorf("%s, but no heartbeat has come from PostgreSQL to Redis in the last %s", h.role, registry.SilentAfter)
 	}
 	return h.role, nil
 }

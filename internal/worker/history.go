@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/fencepost-cdc/fencepost/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/catalog"
@@ -13,9 +12,6 @@ import (
 	"github.com/fencepost-cdc/fencepost/internal/store"
 	"github.com/fencepost-cdc/fencepost/internal/xact"
 )
-
-// contestedFor is how recently a checkpoint must have moved for its worker to count as alive.
-const contestedFor = 2500 * time.Millisecond
 
 // history is what both servers say of the past.
 type history struct {
@@ -51,7 +47,7 @@ func (s *session) examine(ctx context.Context) (h history, err error) {
 
 	// A copy of the database, or a deposed primary, looks like a restore until its twin is seen at work.
 	for _, p := range h.shards {
-		if (h.broken != "" || p.Incarnation != s.incarnation) && p.Owner != s.lastOwner && p.Idle() < contestedFor {
+		if (h.broken != "" || p.Incarnation != s.incarnation) && p.Owner != s.lastOwner && p.Idle() < registry.AliveWithin {
 			return h, fmt.Errorf("%s moved the checkpoint of Redis prefix %q just now, in another history of this database; "+
 				"waiting for that to stop. If this is a copy of that database, give it its own redis.prefix", p.Leader, s.Config.Redis.Prefix)
 		}

@@ -13,6 +13,7 @@ import (
 	"github.com/fencepost-cdc/fencepost/internal/deployment"
 	"github.com/fencepost-cdc/fencepost/internal/lease"
 	"github.com/fencepost-cdc/fencepost/internal/logging"
+	"github.com/fencepost-cdc/fencepost/internal/registry"
 	"github.com/fencepost-cdc/fencepost/internal/wait"
 )
 
@@ -98,7 +99,7 @@ func (s *session) leads(ctx context.Context) (held bool, err error) {
 // leadByLease needs no session state in PostgreSQL, so it also works through a transaction pooler.
 func (s *session) leadByLease(ctx context.Context, work func(*session, context.Context) error) (led bool, err error) {
 	locks := lease.New(s.Redis, s.Config.Redis.Prefix, logging.Slog(s.Log))
-	err = locks.Hold(ctx, "fencepost/leader", pollLease, 0, func(ctx context.Context, _ int64) error {
+	err = locks.Hold(ctx, registry.PollLease, pollLease, 0, func(ctx context.Context, _ int64) error {
 		led = true
 		return work(s, ctx)
 	})
@@ -118,7 +119,7 @@ func (w *Worker) standBy(ctx context.Context) error {
 		w.lag.forget()
 		w.Log.Info("standing by: another worker leads")
 	}
-	if idle := shards[0].Idle(); idle < staleAfter {
+	if idle := shards[0].Idle(); idle < registry.SilentAfter {
 		w.health.beat(time.Now().Add(-idle))
 	}
 	return nil

@@ -14,9 +14,6 @@ import (
 	"github.com/fencepost-cdc/fencepost/internal/registry"
 )
 
-// uncappedWarning is the unconfirmed WAL at which to warn when max_slot_wal_keep_size sets no limit.
-const uncappedWarning = 1 << 30
-
 // observe accounts for an applied batch.
 func (s *session) observe(a pipeline.Applied) {
 	m, changes := s.metrics, a.Work.Changes
@@ -87,9 +84,9 @@ func (w *Worker) measureSlot(name string, slot decoder.Slot) {
 		w.metrics.headroom.DeleteLabelValues(name)
 		return
 	}
-	headroom, danger := math.Inf(1), slot.Lag > uncappedWarning
+	headroom := math.Inf(1)
 	if slot.Headroom != nil {
-		headroom, danger = float64(*slot.Headroom), *slot.Headroom < slot.Retained
+		headroom = float64(*slot.Headroom)
 	}
 	// A slot that is still being created has no position yet, and also reads as lost.
 	if slot.Lost && slot.ActivePID == 0 {
@@ -101,7 +98,7 @@ func (w *Worker) measureSlot(name string, slot decoder.Slot) {
 		return
 	}
 	w.metrics.lagBytes.Set(float64(slot.Lag))
-	if danger {
+	if slot.Endangered() {
 		w.journal.report("wal", "the slot retains a lot of WAL",
 			errors.New("it has used over half of max_slot_wal_keep_size, or 1 GiB with no such cap; get the worker streaming, or run `cdcworker teardown`"),
 			zap.Int64("retained_bytes", slot.Retained), zap.Int64p("headroom_bytes", slot.Headroom))

@@ -10,6 +10,7 @@ import (
 
 	"github.com/fencepost-cdc/fencepost/internal/delivery"
 	"github.com/fencepost-cdc/fencepost/internal/pipeline"
+	"github.com/fencepost-cdc/fencepost/internal/registry"
 	"github.com/fencepost-cdc/fencepost/internal/wait"
 )
 
@@ -36,7 +37,7 @@ func (s *session) poll(ctx context.Context, group *errgroup.Group) error {
 		select {
 		case <-ctx.Done():
 		case <-wake:
-		case <-time.After(min(s.Config.Outbox.PollInterval, staleAfter/2)):
+		case <-time.After(min(s.Config.Outbox.PollInterval, registry.SilentAfter/2)):
 		}
 	}
 	return nil
