@@ -78,10 +78,13 @@ func (d *deployment) exec(ctx context.Context, statements ...string) error {
 	return nil
 }
 
-func (d *deployment) await(ctx context.Context, what, sql string) error {
+func (d *deployment) await(ctx context.Context, what, sql string, before ...string) error {
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Minute)
 	defer cancel()
 	return sandbox.Await(ctx, what, func() error {
+		if err := d.exec(ctx, before...); err != nil {
+			return err
+		}
 		var holds bool
 		if err := d.Pool.QueryRow(ctx, sql).Scan(&holds); err != nil || holds {
 			return err
@@ -154,12 +157,13 @@ func (d *deployment) drain(ctx context.Context, want int) (time.Duration, error)
 
 // backlog stops the worker and updates every row once, per to a transaction.
 func (d *deployment) backlog(ctx context.Context, per int) error {
-	if err := d.exec(ctx, "VACUUM rooms", "CHECKPOINT"); err != nil {
+	if err := d.exec(ctx, "VACUUM rooms"); err != nil {
 		return err
 	}
 	// Otherwise every reader of the slot would first read the previous round's WAL again.
+	// A slot lets go only at the records that a checkpoint writes.
 	err := d.await(ctx, "the slot has let go of old WAL",
-		`SELECT pg_current_wal_lsn() - restart_lsn < 1e5 FROM pg_replication_slots WHERE slot_name = 'fencepost'`)
+		`SELECT pg_current_wal_lsn() - restart_lsn < 1e5 FROM pg_replication_slots WHERE slot_name = 'fencepost'`, "CHECKPOINT")
 	if err == nil {
 		err = d.stop(ctx)
 	}

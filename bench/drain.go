@@ -45,7 +45,11 @@ func drain(ctx context.Context, r run, per int, target string) error {
 			name    string
 			measure func(context.Context, int) (time.Duration, error)
 		}{{limitRate, d.peek}, {recvRate, d.recvlogical}, {workerRate, d.drain}, {patrolRate, d.patrol}} {
+			redisBefore := cpuTime(d.Redis.PID())
 			took, err := step.measure(ctx, r.rows)
+			if err == nil && step.name == workerRate {
+				err = d.addCPU(ctx, t, redisBefore)
+			}
 			if err != nil {
 				return fmt.Errorf("%s: %w", step.name, err)
 			}

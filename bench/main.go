@@ -48,7 +48,7 @@ func bench() error {
 	}
 	flag.IntVar(&r.rounds, "rounds", 5, "rounds per measurement")
 	flag.IntVar(&r.rows, "rows", 300_000, "rows per drain")
-	flag.DurationVar(&r.spell, "spell", 2*time.Second, "length of each timed loop")
+	flag.DurationVar(&r.spell, "spell", time.Second, "length of each timed loop")
 	only := flag.String("only", strings.Join(names, ","), "sections to run")
 	profile := flag.String("cpuprofile", "", "write this process's CPU profile to `file`")
 	flag.Parse()
@@ -75,9 +75,11 @@ func bench() error {
 	fmt.Printf("%s/%s, %d cores, %s; %d rounds\n", runtime.GOOS, runtime.GOARCH, runtime.NumCPU(), runtime.Version(), r.rounds)
 	for _, s := range sections {
 		if slices.Contains(chosen, s.name) {
+			reportSteal := watchSteal()
 			if err := s.measure(ctx, r); err != nil {
 				return fmt.Errorf("%s: %w", s.name, err)
 			}
+			reportSteal()
 		}
 	}
 	return nil

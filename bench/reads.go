@@ -73,10 +73,10 @@ func (a *app) strongReads(ctx context.Context, r run) error {
 	t.ratio("strong / SELECT", strongRead, selected, "at least 6x")
 	t.ratio("strong / automatically pipelined GET", strongRead, pipedGet, "")
 
-	if t, err = r.race(ctx, 1, microsEach, strong, get); err != nil {
+	if t, err = r.alternate(strong, get); err != nil {
 		return err
 	}
-	t.print("L1 hits from one goroutine, µs each")
+	t.print("L1 hits from one goroutine, median µs")
 	t.ratio("strong / GET", strongRead, plainGet, "at most 1.2x")
 	return nil
 }

@@ -90,21 +90,48 @@ type contender struct {
 	op   func(n int) error
 }
 
-// race runs each contender once per round, in turn, and records convert(calls per second).
+// turns splits each spell, so that a machine whose speed drifts treats every contender alike.
+const turns = 5
+
+// race runs each contender for a spell per round, and records convert(calls per second).
 func (r run) race(ctx context.Context, goroutines int, convert func(float64) float64, contenders ...contender) (*table, error) {
 	t := &table{}
 	for range r.rounds {
-		for _, c := range contenders {
-			rate, err := throughput(ctx, goroutines, r.spell, c.op)
+		rates := make([]float64, len(contenders))
+		for turn := range turns * len(contenders) {
+			i := turn % len(contenders)
+			rate, err := throughput(ctx, goroutines, r.spell/turns, contenders[i].op)
 			if err != nil {
-				return nil, fmt.Errorf("%s: %w", c.name, err)
+				return nil, fmt.Errorf("%s: %w", contenders[i].name, err)
 			}
-			t.add(c.name, convert(rate))
+			rates[i] += rate / turns
+		}
+		for i, c := range contenders {
+			t.add(c.name, convert(rates[i]))
 		}
 	}
 	return t, nil
 }
 
-func perSecond(rate float64) float64  { return rate }
-func microsEach(rate float64) float64 { return 1e6 / rate }
-func nanosEach(rate float64) float64  { return 1e9 / rate }
+// alternate times each call, from one goroutine, and records each round's median in microseconds.
+func (r run) alternate(contenders ...contender) (*table, error) {
+	const streak = 50
+	t := &table{}
+	for range r.rounds {
+		delays := make([][]float64, len(contenders))
+		for n, end := 0, time.Now().Add(r.spell); n < streak*len(contenders) || time.Now().Before(end); n++ {
+			i, began := n/streak%len(contenders), time.Now()
+			if err := contenders[i].op(n); err != nil {
+				return nil, fmt.Errorf("%s: %w", contenders[i].name, err)
+			}
+			delays[i] = append(delays[i], micros(time.Since(began)))
+		}
+		for i, c := range contenders {
+			t.add(c.name, quantile(delays[i], 0.5))
+		}
+	}
+	return t, nil
+}
+
+func perSecond(rate float64) float64 { return rate }
+func nanosEach(rate float64) float64 { return 1e9 / rate }

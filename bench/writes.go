@@ -76,7 +76,7 @@ func writes(ctx context.Context, r run) error {
 func (a *app) locks(ctx context.Context, r run) error {
 	const leased, plain = "lease lock", "SET NX and DEL"
 	locker := fence.NewLocker(a.rdb, fence.LockerOptions{})
-	t, err := r.race(ctx, 1, microsEach, contender{leased, func(n int) error {
+	t, err := r.alternate(contender{leased, func(n int) error {
 		lock, err := locker.Acquire(ctx, strconv.Itoa(n), time.Minute)
 		if err != nil {
 			return err
@@ -92,7 +92,7 @@ func (a *app) locks(ctx context.Context, r run) error {
 	if err != nil {
 		return err
 	}
-	t.print("Acquire and release from one goroutine, µs each")
+	t.print("Acquire and release from one goroutine, median µs")
 	t.ratio("lease lock / SET NX and DEL", leased, plain, "")
 	return nil
 }

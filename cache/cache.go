@@ -70,7 +70,7 @@ func newShared[K comparable, V any](core *client.Core, options Options[K, V]) (*
 		expiry = otter.ExpiryAccessing[K, *entry[V]](o.L1.TTL)
 	}
 	var err error
-	if s.l1, err = otter.New(&otter.Options[K, *entry[V]]{MaximumSize: o.L1.Size, ExpiryCalculator: expiry}); err != nil {
+	if s.l1, err = otter.New(&otter.Options[K, *entry[V]]{MaximumSize: o.L1.Size, ExpiryCalculator: expiry, Clock: clock{}}); err != nil {
 		return s, err
 	}
 	if err := core.AddCache(o.Name, func() { s.l1.StopAllGoroutines() }); err != nil {
@@ -119,9 +119,8 @@ func (s *shared[K, V]) prepareFor(mode Mode) {
 // Get returns the value for key: from L1, L2 or the loader, whichever is first to be fresh enough.
 func (c *Cache[K, V]) Get(ctx context.Context, key K) (V, error) {
 	s := c.s
-	held, _ := s.l1.GetIfPresent(key)
-	if held != nil && c.mode.kind != strong && s.servesLocally(held, c.mode) {
-		s.l1Hits.Inc()
+	held, serves := s.local(key, c.mode)
+	if serves {
 		return held.value, nil
 	}
 	return s.getOne(ctx, c.mode, key, held)
@@ -137,8 +136,7 @@ func (c *Cache[K, V]) GetMany(ctx context.Context, keys []K) (map[K]V, error) {
 			continue
 		}
 		seen[key] = true
-		if held, _ := s.l1.GetIfPresent(key); held != nil && s.servesLocally(held, c.mode) {
-			s.l1Hits.Inc()
+		if held, serves := s.local(key, c.mode); serves {
 			values[key] = held.value
 		} else {
 			lookups = append(lookups, &lookup[K, V]{key: key, held: held})
@@ -160,10 +158,10 @@ func (c *Cache[K, V]) GetMany(ctx context.Context, keys []K) (map[K]V, error) {
 // So a grant that the worker has yet to apply is never mistaken for a denial.
 func (c *Cache[K, V]) GetConfirmed(ctx context.Context, key K, allows func(V) bool) (V, error) {
 	s := c.s
-	l := &lookup[K, V]{key: key}
-	if l.held, _ = s.l1.GetIfPresent(key); l.held != nil && s.servesLocally(l.held, c.mode) {
-		s.l1Hits.Inc()
-		l.found = l.held
+	held, serves := s.local(key, c.mode)
+	l := &lookup[K, V]{key: key, held: held}
+	if serves {
+		l.found = held
 	} else if err := s.fetch(ctx, s.policy(c.mode), []*lookup[K, V]{l}, true); err != nil {
 		return l.result(err)
 	}

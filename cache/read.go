@@ -54,17 +54,29 @@ func (s *shared[K, V]) policy(mode Mode) policy {
 	return policy{}
 }
 
-// servesLocally reports whether e answers a read in mode with no network.
-func (s *shared[K, V]) servesLocally(e *entry[V], mode Mode) bool {
+// clock makes L1 keep time as the client does, so that one reading serves its expiry and Within's bound.
+type clock struct{}
+
+func (clock) NowNano() int64                        { return int64(client.Now()) }
+func (clock) Tick(d time.Duration) <-chan time.Time { return time.Tick(d) }
+
+// local returns what L1 holds for key, and whether that answers a read in mode with no network.
+func (s *shared[K, V]) local(key K, mode Mode) (e *entry[V], serves bool) {
 	if mode.kind != within {
-		return mode.kind == eventual && !e.void()
+		e, _ = s.l1.GetIfPresent(key)
+		serves = e != nil && mode.kind == eventual && !e.void()
+	} else if found, ok := s.l1.GetEntry(key); ok {
+		// The watermark is read first: every mark that it vouches for is set by then.
+		trueAt := found.Value.loaded
+		if e = found.Value; e.stamps != nil {
+			trueAt = max(trueAt, s.core.Watermark())
+		}
+		serves = !e.void() && client.Instant(found.SnapshotAtNano)-trueAt < mode.bound
 	}
-	// The watermark is read first: every mark that it vouches for is set by then.
-	trueAt := e.loaded
-	if e.stamps != nil {
-		trueAt = max(trueAt, s.core.Watermark())
+	if serves {
+		s.l1Hits.Inc()
 	}
-	return !e.void() && client.Now()-trueAt < mode.bound
+	return e, serves
 }
 
 // getOne is fetch for one key, with the strong L1 hit kept free of its bookkeeping.

@@ -29,8 +29,8 @@ type pacer struct {
 
 func (p *pacer) Read(buf []byte) (n int, err error) {
 	if p.conn != nil {
-		if p.backlog && p.last < readBuffer/8 {
-			time.Sleep(time.Millisecond)
+		if p.backlog && p.last < readBuffer/2 {
+			time.Sleep(backlogAge / 10)
 		}
 		_ = p.conn.SetReadDeadline(time.Now().Add(silence))
 		if p.interrupted.Load() {

@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"os"
+	"runtime/debug"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -39,6 +41,10 @@ func newWorker(env *cli.Env, registry prometheus.Registerer) (*worker.Worker, er
 }
 
 func run(ctx context.Context, env *cli.Env) error {
+	// The live heap is a few megabytes, so by default a drain would collect it many times a second.
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(300)
+	}
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	w, err := newWorker(env, registry)

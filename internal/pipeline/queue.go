@@ -3,6 +3,8 @@ package pipeline
 import (
 	"sync"
 	"time"
+
+	"github.com/fencepost-cdc/fencepost/internal/store"
 )
 
 const (
@@ -23,6 +25,8 @@ type queue struct {
 	closed bool
 	idle   *time.Timer
 	idleAt time.Time
+	// lastSize is that of the last batch if it was full, as the next one will be on a backlog.
+	lastSize int
 }
 
 func newQueue() *queue {
@@ -43,6 +47,7 @@ func (q *queue) lock() *batch {
 	}
 	if q.open == nil {
 		q.open = &batch{}
+		q.open.Changes = make([]store.Change, 0, q.lastSize)
 	}
 	return q.open
 }
@@ -51,6 +56,7 @@ func (q *queue) lock() *batch {
 func (q *queue) unlock(full, boundary bool) {
 	switch {
 	case full:
+		q.lastSize = len(q.open.Changes)
 		q.full, q.open, q.due = append(q.full, q.open), nil, false
 		q.changed.Broadcast()
 	case !boundary || q.due:
@@ -87,7 +93,7 @@ func (q *queue) take() *batch {
 		return b
 	}
 	b := q.open
-	q.open, q.due = nil, false
+	q.open, q.due, q.lastSize = nil, false, 0
 	return b
 }
 

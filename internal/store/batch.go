@@ -76,6 +76,18 @@ type shardBatch struct {
 	events  []*Event
 }
 
+// runs groups neighbouring changes that differ only in key and version.
+func (part *shardBatch) runs() [][]*Change {
+	var runs [][]*Change
+	for start, i := 0, 1; i <= len(part.changes); i++ {
+		if a := part.changes[start]; i == len(part.changes) || part.changes[i].At.LSN != a.At.LSN ||
+			part.changes[i].XID != a.XID || part.changes[i].Op != a.Op || part.changes[i].Domain != a.Domain {
+			runs, start = append(runs, part.changes[start:i]), i
+		}
+	}
+	return runs
+}
+
 // Encode splits a batch by shard and serializes it.
 func (s *Store) Encode(b *Batch) Encoded {
 	parts := make([]shardBatch, s.Shards())
@@ -140,19 +152,31 @@ func (s *Store) encodeShard(b *Batch, shard int, part *shardBatch) *call {
 		c.addKey(s.Domain(shard, domain))
 	}
 
-	var lsn xact.LSN
-	var lsnText string
-	_ = enc.EncodeArrayLen(6 * len(part.changes))
-	for _, change := range part.changes {
-		if change.At.LSN != lsn {
-			lsn, lsnText = change.At.LSN, change.At.LSN.String()
+	runs := part.runs()
+	fences := make(map[string]int64, len(part.changes))
+	_ = enc.EncodeArrayLen(5*len(runs) + 3*len(part.changes))
+	for _, run := range runs {
+		first, lsn := run[0], ""
+		if first.At.LSN != 0 {
+			lsn = first.At.LSN.String()
 		}
-		texts(string(change.Op))
-		_ = enc.EncodeInt(int64(slices.Index(part.domains, change.Domain) + 1))
-		texts(change.Key, change.Version, lsnText)
-		_ = enc.EncodeUint(uint64(change.XID))
-		if change.Op != Truncate && change.Op != Reset {
-			c.addKey(s.Fence(shard, change.Domain, change.Key))
+		texts(string(first.Op))
+		_ = enc.EncodeInt(int64(slices.Index(part.domains, first.Domain) + 1))
+		texts(lsn)
+		_ = enc.EncodeUint(uint64(first.XID))
+		_ = enc.EncodeInt(int64(len(run)))
+		for _, change := range run {
+			var at int64
+			if change.Op != Truncate && change.Op != Reset {
+				name := s.Fence(shard, change.Domain, change.Key)
+				if at = fences[name]; at == 0 {
+					at = int64(len(fences) + 1)
+					fences[name] = at
+					c.addKey(name)
+				}
+			}
+			_ = enc.EncodeInt(at)
+			texts(change.Key, change.Version)
 		}
 	}
 	_ = enc.EncodeArrayLen(6 * len(part.events))

@@ -1,5 +1,6 @@
 -- Applies a batch: moves its fences, appends its entries, and moves the checkpoint last.
--- KEYS: the four of lib.lua, the events stream, the batch's domain records, then one fence per keyed change.
+-- KEYS: the four of lib.lua, the events stream, the batch's domain records, then each fence that it touches.
+-- Changes come in runs: op, domain, LSN, xid and count, then each one's fence, key and version.
 -- With no owner there is no checkpoint: that is a replay or a manual invalidation.
 local owner, from, to, witness, max_len, replay, names, sparse, changes, events = cmsgpack.unpack(ARGV[1])
 local EVENTS, FIRST = KEYS[5], 6 + #names
@@ -17,10 +18,10 @@ if #changes > 0 then
 end
 if #events > 0 then call('XLEN', EVENTS) end
 
-local stored = #KEYS >= FIRST and call('MGET', unpack(KEYS, FIRST)) or {}
-local written, slots, count, placeholders = {}, {}, 0, {}
+local fences = #KEYS >= FIRST and call('MGET', unpack(KEYS, FIRST)) or {}
+local placeholders = {}
 local floors = {}
-for d = 1, #names do floors[d] = math.max(shard.floor, domain(KEYS[5 + d]).floor) end
+for d = 1, #names do floors[d] = format('%016d', math.max(shard.floor, domain(KEYS[5 + d]).floor)) end
 
 local function advance(raw, d, op, text, version, xid)
   local f = revive(raw, KEYS[5 + d])
@@ -55,63 +56,76 @@ local function advance(raw, d, op, text, version, xid)
   return encode(f)
 end
 
-local seq, at = tonumber(held[3]) or 0, FIRST
-for i = 1, #changes, 6 do
-  local op, d, text, version, lsn = changes[i], changes[i + 1], changes[i + 2], changes[i + 3], changes[i + 4]
-  if op == 'truncate' or op == 'reset' then
-    floors[d] = tonumber(draw())
-    domain(KEYS[5 + d]).floor = floors[d]
-    save_domain(KEYS[5 + d])
-  else
-    local key = KEYS[at]
-    local slot = slots[key]
-    local raw = slot and written[slot] or stored[at - FIRST + 1]
-    at = at + 1
-    if raw or not sparse[d] then
-      -- The two common cases, without decoding: a first version, and a short fence that moves forward.
-      local value
-      local small = not replay and op ~= 'delete' and ZEROS[#version] and tonumber(version)
-      if small and small >= 0 then
-        if not raw then
-          value = fresh() .. ZEROS[#version] .. version
-        elseif #raw == 19 then
-          local g = sub(raw, 1, 16)
-          local number, was = tonumber(g), tonumber(sub(raw, 17))
-          if number and was and small > was and number >= floors[d] then value = g .. ZEROS[#version] .. version end
-        end
+-- The loop below bounds the worker's speed, and converting numbers would be a fifth of it.
+-- So it compares digits of equal length as text, and builds each seq from its tens and a digit.
+local DIGITS = {[0] = '0', '1', '2', '3', '4', '5', '6', '7', '8', '9'}
+local seq = tonumber(held[3]) or 0
+local unit = seq % 10
+local tens = seq < 10 and '' or format('%d', (seq - unit) / 10)
+
+-- The short form of a version, or false if it has none.
+local shorts = {}
+local function shorten(version)
+  shorts[version] = #version <= 3 and match(version, '^%d+$') and ZEROS[#version] .. version or false
+  return shorts[version]
+end
+
+local i = 1
+while changes[i] do
+  local op, d, lsn, xid, last = changes[i], changes[i + 1], changes[i + 2], changes[i + 3], i + 4 + 3 * changes[i + 4]
+  local name, thin, plain = names[d], sparse[d], not replay and op ~= 'delete'
+  for j = i + 5, last, 3 do
+    local at, text, version = changes[j], changes[j + 1], changes[j + 2]
+    local raw = fences[at]
+    if at == 0 then
+      floors[d] = draw()
+      domain(KEYS[5 + d]).floor = tonumber(floors[d])
+      save_domain(KEYS[5 + d])
+    elseif raw or not thin then
+      -- The two common cases need no decoding: a first version, and a short fence that moves forward.
+      local short, value = plain and shorts[version], nil
+      if short == nil then short = shorten(version) end
+      if short and not raw then
+        value = fresh() .. short
+      elseif short and #raw == 19 and raw > floors[d] then
+        value = sub(raw, 1, 16) .. short
+        if value <= raw then value = nil end
       end
-      if not slot then
-        count = count + 2
-        slot = count
-        slots[key], written[slot - 1] = slot, key
-      end
-      value = value or advance(raw, d, op, text, version, changes[i + 5])
-      written[slot] = value
+      value = value or advance(raw, d, op, text, version, xid)
+      fences[at] = value
       -- In a sparse domain a placeholder that only gets a new generation stays one.
-      if sparse[d] then placeholders[key] = #value == 16 and (placeholders[key] or call('PEXPIRETIME', key)) or nil end
+      if thin then placeholders[at] = #value == 16 and (placeholders[at] or call('PEXPIRETIME', KEYS[FIRST + at - 1])) or nil end
+    end
+
+    seq, unit = seq + 1, unit + 1
+    if unit == 10 then unit, tens = 0, format('%d', seq / 10) end
+    if replay then
+      call('XADD', INVALIDATIONS, '*', 'seq', tens .. DIGITS[unit], 'op', op, 'domain', name, 'key', text, 'version', version, 'lsn', lsn, 'replay', '1')
+    else
+      call('XADD', INVALIDATIONS, '*', 'seq', tens .. DIGITS[unit], 'op', op, 'domain', name, 'key', text, 'version', version, 'lsn', lsn)
     end
   end
-  seq = seq + 1
-  if replay then
-    call('XADD', INVALIDATIONS, '*', 'seq', format('%d', seq), 'op', op, 'domain', names[d], 'key', text,
-      'version', version, 'lsn', lsn, 'replay', '1')
-  else
-    call('XADD', INVALIDATIONS, '*', 'seq', format('%d', seq), 'op', op, 'domain', names[d], 'key', text,
-      'version', version, 'lsn', lsn)
+  i = last + 1
+end
+
+local written, count = {}, 0
+for at = 1, #KEYS - FIRST + 1 do
+  if fences[at] then
+    written[count + 1], written[count + 2], count = KEYS[FIRST + at - 1], fences[at], count + 2
   end
 end
 if count > 0 then call('MSET', unpack(written)) end
-for key, expires in pairs(placeholders) do
-  if expires > 0 then call('PEXPIREAT', key, format('%d', expires)) end
+for at, expires in pairs(placeholders) do
+  if expires > 0 then call('PEXPIREAT', KEYS[FIRST + at - 1], format('%d', expires)) end
 end
 if #changes > 0 then
   call('HSET', STATE, 'seq', format('%d', seq))
   if max_len ~= '0' then call('XTRIM', INVALIDATIONS, 'MAXLEN', '~', max_len) end
 end
 
-for i = 1, #events, 6 do
-  local fields = {'id', events[i], 'topic', events[i + 1], 'key', events[i + 2], 'type', events[i + 3],
-    'payload', events[i + 4], 'lsn', events[i + 5]}
+for e = 1, #events, 6 do
+  local fields = {'id', events[e], 'topic', events[e + 1], 'key', events[e + 2], 'type', events[e + 3],
+    'payload', events[e + 4], 'lsn', events[e + 5]}
   if replay then fields[13], fields[14] = 'replay', '1' end
   call('XADD', EVENTS, '*', unpack(fields))
 end
