@@ -12,25 +12,28 @@ const (
 	// silence is how long the server may say nothing, though it is asked every few seconds.
 	silence = 30 * time.Second
 	// backlogAge is how long after its commit a transaction must be sent to count as backlog.
-	backlogAge = 50 * time.Millisecond
+	backlogAge = 100 * time.Millisecond
+	maxPause   = 50 * time.Millisecond
 )
 
-// pacer reads the socket. The server sends each change in a packet of its own, and waking a reader
-// for each costs it more than decoding does. So on a backlog the pacer lets data gather first.
+// pacer reads the socket. The server sends each message in a packet of its own, which costs it more
+// than decoding does, unless the reader stays away for long enough that TCP has to gather them.
+// So on a backlog the pacer pauses whenever it has emptied the socket, for a tenth of the lag at most.
 // It never delays a fresh commit.
 type pacer struct {
 	source io.Reader
 	// conn is set once streaming has begun.
-	conn        net.Conn
-	backlog     bool
+	conn net.Conn
+	// lag is how long after its commit the current transaction was sent, by the server's clock.
+	lag         time.Duration
 	last        int
 	interrupted atomic.Bool
 }
 
 func (p *pacer) Read(buf []byte) (n int, err error) {
 	if p.conn != nil {
-		if p.backlog && p.last < readBuffer/2 {
-			time.Sleep(backlogAge / 10)
+		if p.lag > backlogAge && p.last < readBuffer/2 {
+			time.Sleep(min(p.lag/10, maxPause))
 		}
 		_ = p.conn.SetReadDeadline(time.Now().Add(silence))
 		if p.interrupted.Load() {

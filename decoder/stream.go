@@ -101,7 +101,7 @@ func (s *Stream) handle(data []byte) (bool, error) {
 		sent, began := c.time(), !s.parser.inTx
 		yields, err := s.parser.parse(c.data)
 		if began && s.parser.inTx {
-			s.pacer.backlog = sent.Sub(m.CommitTime) > backlogAge
+			s.pacer.lag = sent.Sub(m.CommitTime)
 		}
 		if yields && m.Kind == Commit {
 			s.reached = max(s.reached, m.At.LSN)

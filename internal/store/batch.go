@@ -66,7 +66,10 @@ type Batch struct {
 }
 
 // Encoded is a Batch ready to be sent, as often as need be.
-type Encoded struct{ calls []*call }
+type Encoded struct {
+	calls []*call
+	owned bool
+}
 
 // shardBatch gathers one shard's part of a batch.
 type shardBatch struct {
@@ -114,7 +117,7 @@ func (s *Store) Encode(b *Batch) Encoded {
 			parts[shard].events = append(parts[shard].events, e)
 		}
 	}
-	var encoded Encoded
+	encoded := Encoded{owned: b.Owner != ""}
 	for shard := range parts {
 		part := &parts[shard]
 		if len(part.changes)+len(part.events) > 0 || (b.Owner != "" && b.From[shard].Before(b.To)) {
@@ -189,13 +192,22 @@ func (s *Store) encodeShard(b *Batch, shard int, part *shardBatch) *call {
 
 // Apply sends a batch. Each shard takes its part whole or not at all, and only once if the batch has an Owner.
 func (s *Store) Apply(ctx context.Context, e Encoded) error {
-	replies, err := s.run(ctx, applyScript, e.calls...)
+	var replies [][]string
+	var err error
+	if e.owned {
+		// Only the worker owns a checkpoint, and its client honours deadlines, which saves Bounded's goroutine.
+		limited, cancel := context.WithTimeout(ctx, s.timeout)
+		defer cancel()
+		replies, err = evaluate(limited, s.rdb, applyScript, e.calls)
+	} else {
+		replies, err = s.run(ctx, applyScript, e.calls...)
+	}
 	for _, reply := range replies {
 		if reply[0] != "ok" {
 			return ErrMoved
 		}
 	}
-	return err
+	return Classify(err)
 }
 
 // Announce applies changes that come from no WAL position: an invalidation by hand, or by an application.

@@ -19,7 +19,7 @@ type Visibility struct {
 // Await returns once every xid is visible. On a backlog the last snapshot already shows that.
 func (v *Visibility) Await(ctx context.Context, xids []uint32) error {
 	var since time.Time
-	for delay := time.Duration(0); ; delay = min(2*delay+50*time.Microsecond, 50*time.Millisecond) {
+	for attempt := 0; ; attempt++ {
 		for len(xids) > 0 && v.last.Visible(xids[0]) {
 			xids = xids[1:]
 		}
@@ -32,7 +32,8 @@ func (v *Visibility) Await(ctx context.Context, xids []uint32) error {
 			v.Stuck(xids[0])
 			since = time.Now()
 		}
-		time.Sleep(delay)
+		// The commit is usually microseconds from visible, and the shortest sleep takes a millisecond.
+		time.Sleep(time.Duration(min(attempt/4, 50)) * time.Millisecond)
 		limited, cancel := context.WithTimeout(ctx, 2*stuckAfter)
 		snapshot, err := CurrentSnapshot(limited, v.DB)
 		if cancel(); err != nil {
