@@ -14,7 +14,8 @@ import (
 
 // Write changes key's row under a reservation, as [fence.Coordinator.Write] does, and caches the result.
 // fn inserts or updates the row with the given version and returns the value as Load would now
-// read it, or deletes the row and returns anything.
+// read it, or deletes the row and returns anything. If there was no row and fn makes none, as when
+// an UPDATE matches nothing, Write rolls back and returns ErrNotFound.
 func (c *Cache[K, V]) Write(ctx context.Context, key K, fn func(ctx context.Context, tx pgx.Tx, version int64) (V, error)) (V, error) {
 	var value, zero V
 	if err := c.s.direct("Write"); err != nil {
@@ -28,7 +29,7 @@ func (c *Cache[K, V]) Write(ctx context.Context, key K, fn func(ctx context.Cont
 		if value, err = fn(ctx, tx, version); err != nil {
 			return err
 		}
-		return c.Fill(ctx, w, key, value)
+		return c.s.fill(ctx, (*client.Writer)(w), key, value, ErrNotFound)
 	})
 	if err != nil {
 		return zero, err
@@ -39,7 +40,10 @@ func (c *Cache[K, V]) Write(ctx context.Context, key K, fn func(ctx context.Cont
 // Fill caches value once w has committed, at no further round trip. w must have reserved key, and
 // value must be what Load would read. Nothing is cached for a deleted row, or a domain with no version column.
 func (c *Cache[K, V]) Fill(ctx context.Context, w *fence.Writer, key K, value V) error {
-	s, writer := c.s, (*client.Writer)(w)
+	return c.s.fill(ctx, (*client.Writer)(w), key, value, nil)
+}
+
+func (s *shared[K, V]) fill(ctx context.Context, writer *client.Writer, key K, value V, noRow error) error {
 	if err := s.direct("Fill"); err != nil {
 		return err
 	}
@@ -50,7 +54,7 @@ func (c *Cache[K, V]) Fill(ctx context.Context, w *fence.Writer, key K, value V)
 	if err != nil {
 		return err
 	}
-	fill := client.Fill{L1: func(stamp store.Stamp, loaded, checked client.Instant) {
+	fill := client.Fill{NoRow: noRow, L1: func(stamp store.Stamp, loaded, checked client.Instant) {
 		if o.domains[0].Problem == "" {
 			s.keep(key, s.newEntry(o, value, []store.Stamp{stamp}, loaded, checked))
 		}

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/redis/go-redis/v9"
 
 	"github.com/fencepost-cdc/fencepost/cache"
@@ -33,6 +34,19 @@ func TestWriteFillsBothLevelsOnlyIfItCommits(t *testing.T) {
 	w.Abort(t.Context())
 	ct.Equal(t, "Fill after Abort fails", n.Rooms.Fill(t.Context(), w, 1, "late") != nil, true)
 	n.Warm(1, "new")
+}
+
+func TestWriteThatFindsAndMakesNoRowIsNotFound(t *testing.T) {
+	n := ct.Plain(t).Node()
+	write := func(id int64, sql string) error {
+		_, err := n.Rooms.Write(t.Context(), id, func(ctx context.Context, tx pgx.Tx, version int64) (string, error) {
+			_, err := tx.Exec(ctx, sql, id, version)
+			return "written", err
+		})
+		return err
+	}
+	ct.Is(t, write(404, `UPDATE rooms SET version = $2 WHERE id = $1`), cache.ErrNotFound)
+	ct.Must(t, write(1, `DELETE FROM rooms WHERE id = $1 AND version < $2`))
 }
 
 func TestSetAndRemoveReachEveryNode(t *testing.T) {

@@ -20,6 +20,7 @@ type Event struct {
 
 // EventStreams returns the Redis key of each shard's events stream. Events of one topic and key share a
 // stream. None is trimmed before every consumer group of its stream has acknowledged it.
+// If Redis holds no such deployment, the error is fence.ErrNotSetUp.
 func EventStreams(ctx context.Context, rdb redis.UniversalClient, options Options) ([]string, error) {
 	shards, err := countShards(ctx, rdb, options)
 	if err != nil {

@@ -9,12 +9,14 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/fencepost-cdc/fencepost/internal/follow"
 	"github.com/fencepost-cdc/fencepost/internal/keys"
+	"github.com/fencepost-cdc/fencepost/internal/registry"
 	"github.com/fencepost-cdc/fencepost/internal/store"
 	"github.com/fencepost-cdc/fencepost/internal/wait"
 )
@@ -102,7 +104,7 @@ func countShards(ctx context.Context, rdb redis.UniversalClient, options Options
 		return 0, err
 	}
 	if progress[0].Record.Shards == 0 {
-		return 0, errors.New("streams: Redis has no deployment under this prefix; check the prefix, and that the worker has run")
+		return 0, fmt.Errorf("streams: %w: Redis has no deployment under this prefix; check the prefix, and that the worker has run", registry.ErrNotSetUp)
 	}
 	return progress[0].Record.Shards, nil
 }

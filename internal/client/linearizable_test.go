@@ -29,6 +29,9 @@ func fenced(s *ct.Site) subject {
 			_, err := n.Rooms.Write(ctx, room, func(ctx context.Context, tx pgx.Tx, version int64) (string, error) {
 				return name, change(ctx, tx, room, name, version)
 			})
+			if name == "" && errors.Is(err, cache.ErrNotFound) {
+				return nil // a delete of what was gone, which the history must bear out like any other
+			}
 			return err
 		}
 		tx, err := s.Pool.Begin(ctx)

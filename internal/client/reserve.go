@@ -144,7 +144,7 @@ func (w *Writer) try(ctx context.Context, sources []Source) (partly bool, _ erro
 		if w.held[s.Ref] == nil {
 			w.core.settings.Metrics.Pending.WithLabelValues(s.Ref.Domain).Inc()
 		}
-		w.held[s.Ref] = &reservation{Source: s, Stamp: granted[i]}
+		w.held[s.Ref] = &reservation{Source: s, Stamp: granted[i], missing: slices.Contains(missing, s)}
 	}
 	return false, nil
 }

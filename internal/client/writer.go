@@ -46,11 +46,15 @@ type Writer struct {
 type reservation struct {
 	Source
 	store.Stamp
-	fills []Fill
+	// missing means that there was no row when the key was reserved.
+	missing bool
+	fills   []Fill
 }
 
 // Fill puts a row, as written, into one cache after COMMIT.
 type Fill struct {
+	// NoRow, if set, fails the write when the row neither was nor is there.
+	NoRow error
 	// L2 may be nil.
 	L2 func(store.Stamp) store.Fill
 	// L1 is told when the row was last known to be current, and when its fence was checked.
@@ -153,6 +157,11 @@ func (w *Writer) verify(ctx context.Context, held []*reservation) ([]store.Writt
 	written := make([]store.Written, len(held))
 	for i, r := range held {
 		written[i] = store.Written{Ref: r.Ref, Reserved: r.Stamp, Deleted: r.Version.Valid && texts[i] == ""}
+		for _, fill := range r.fills {
+			if r.missing && written[i].Deleted && fill.NoRow != nil {
+				return nil, fill.NoRow
+			}
+		}
 		if !written[i].Deleted && texts[i] != r.Version.String() {
 			return nil, fmt.Errorf("%w: %.200q has version %s, not %s; set %s to the version that Reserve returned, and check that the statement matched the row",
 				ErrNotWritten, r.Ref.Member(), texts[i], r.Version, r.Domain.Version)
