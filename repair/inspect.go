@@ -1,9 +1,13 @@
 package repair
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"strconv"
 	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/fencepost-cdc/fencepost/internal/keys"
 	"github.com/fencepost-cdc/fencepost/internal/store"
@@ -78,6 +82,11 @@ func (r *Repairer) Inspect(ctx context.Context, domain string, parts ...string) 
 		return found, nil
 	}
 	rows, _, err := d.Rows(ctx, r.pool, []string{key})
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == "42501" {
+		// The worker's role needs no right to read a table whose domain has no version.
+		found.NotCheckable = cmp.Or(found.NotCheckable, "the row cannot be read: "+pgErr.Message+"; `cdcworker check` prints the fix")
+		return found, nil
+	}
 	if err != nil {
 		return Inspection{}, err
 	}

@@ -55,8 +55,8 @@ func (k ReplayRange) refuse(why string) error {
 	if k.Unavailable != "" {
 		return refuse(fmt.Errorf("%s; no history is kept, since %s; %s", why, k.Unavailable, instead))
 	}
-	return refuse(fmt.Errorf("%s; the usable range is %s to %s (the last %s); outside it, %s",
-		why, k.From, k.To, k.now.Sub(k.Since).Truncate(time.Second), instead))
+	return refuse(fmt.Errorf("%s; the usable range is %s to %s (the last %s), and --from-lsn %s replays it all; outside it, %s",
+		why, k.From, k.To, k.now.Sub(k.Since).Truncate(time.Second), k.From, instead))
 }
 
 // span is the commits to replay, both ends included.

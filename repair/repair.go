@@ -16,6 +16,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/fencepost-cdc/fencepost/internal/config"
+	"github.com/fencepost-cdc/fencepost/internal/keys"
 	"github.com/fencepost-cdc/fencepost/internal/lease"
 	"github.com/fencepost-cdc/fencepost/internal/logging"
 	"github.com/fencepost-cdc/fencepost/internal/metrics"
@@ -101,6 +102,12 @@ func (r *Repairer) domain(ctx context.Context, name string) (*registry.Domain, e
 
 // keyText encodes parts as the worker does, so that "007" finds the row with id 7.
 func (r *Repairer) keyText(ctx context.Context, d *registry.Domain, parts []string) (string, error) {
+	// A composite key may also be given whole, as copied from a stream entry.
+	if len(parts) == 1 && len(d.Key) > 1 {
+		if split, err := keys.Split(parts[0]); err == nil && len(split) == len(d.Key) {
+			parts = split
+		}
+	}
 	values := make([]any, len(parts))
 	for i, part := range parts {
 		values[i] = part

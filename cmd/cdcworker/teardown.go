@@ -9,6 +9,7 @@ import (
 
 	"github.com/fencepost-cdc/fencepost/internal/check"
 	"github.com/fencepost-cdc/fencepost/internal/cli"
+	"github.com/fencepost-cdc/fencepost/internal/connect"
 	"github.com/fencepost-cdc/fencepost/internal/keys"
 	"github.com/fencepost-cdc/fencepost/internal/teardown"
 )
@@ -30,6 +31,8 @@ Running clients go on reading from PostgreSQL. Their fenced writes fail, as do c
 				return check.WithRemedy("postgres.url", env.Config.Postgres.URL, err)
 			}
 			defer plan.Close()
+			// The environment overrides the file, so the target may not be the one that -c suggests.
+			fmt.Fprintf(cmd.OutOrStdout(), "PostgreSQL: %s\nRedis: %s\n", connect.Redact(env.Config.Postgres.URL), connect.Redact(env.Config.Redis.URL))
 			printTeardown(cmd.OutOrStdout(), plan, env.Config.Redis.Prefix)
 			if !yes {
 				return cli.Usage(errors.New("nothing was removed; add --yes to go ahead"))

@@ -207,6 +207,13 @@ func (in *inspector) rule(index int, rule config.Rule, columns []string, t *Tabl
 			in.inIdentity(t, "column", name)
 		}
 	}
+	for _, template := range slices.Concat(rule.Delete, rule.DeleteMatching) {
+		for _, column := range t.Columns {
+			if strings.Contains(template, "{"+column.Name+"}") && !strings.Contains(template, "<") {
+				in.warn(fmt.Sprintf("braces are literal, so %q is the same for every row", template), "write <"+column.Name+"> for the column's value")
+			}
+		}
+	}
 	for _, name := range rule.WhenChanged {
 		in.column(t, "when_changed column", name)
 	}

@@ -14,7 +14,7 @@ import (
 // The drivers' own errors quote the URL, or pieces of a password that broke it, so few are passed on.
 var (
 	errUnescaped = errors.New("not a valid URL; check the port, and percent-encode any @ / ? # or % in the password")
-	errPostgres  = errors.New("not a PostgreSQL URL; write postgres://user:password@host:5432/database")
+	errPostgres  = errors.New("not a PostgreSQL URL; write postgres://user:password@host:5432/database, and percent-encode any @ / ? # or % in the password")
 )
 
 // CheckPostgresURL says why pgx cannot use a URL or keyword string, without quoting it.
