@@ -109,12 +109,11 @@ func (s *shared[K, V]) versionOf(o *origin, row Row[V]) store.Version {
 	return store.V(row.Version)
 }
 
-// stamps pairs the generations from before the load with the version that it returned. Any other
-// source is at least as new as its fence was, so the fence's version stands for it.
+// stamps pairs the generations from before the load with the version that it returned.
 func (l *lookup[K, V]) stamps(version store.Version) []store.Stamp {
 	var stamps []store.Stamp
 	for i, f := range l.fences {
-		stamps = append(stamps, store.Stamp{Generation: f.Generation, Version: f.Version})
+		stamps = append(stamps, f.Borrowed())
 		if i == 0 && version.Valid {
 			stamps[0].Version = version
 		}

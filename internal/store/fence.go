@@ -75,6 +75,25 @@ func (f Fence) Admits(s Stamp) bool {
 	return f.Generation != 0 && f.Pending == nil && s.Generation == f.Generation && s.Version.AtLeast(f.Version)
 }
 
+// Borrowed is the stamp of a source whose version the loader does not tell. Its row is at least as new
+// as the fence, so the fence's version stands in, unless a writer may be about to commit that same one.
+func (f Fence) Borrowed() Stamp {
+	if f.Pending != nil {
+		return Stamp{Generation: f.Generation}
+	}
+	return Stamp{Generation: f.Generation, Version: f.Version}
+}
+
+// belowFloor is what counts of f once a floor has passed it. It is the twin of revive in lua/lib.lua.
+func (f Fence) belowFloor() Fence {
+	if f.Pending == nil {
+		return Fence{}
+	}
+	kept := *f.Pending
+	kept.Version = Version{}
+	return Fence{Pending: &kept}
+}
+
 // ParseFence reads a stored fence. It is the twin of decode in lua/lib.lua.
 func ParseFence(raw string) (Fence, error) {
 	if len(raw) >= generationDigits {

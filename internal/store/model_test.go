@@ -36,7 +36,11 @@ func (m *model) touch() {
 	}
 }
 
-func (m *model) reset() { m.Fence, m.exists = Fence{Pending: m.Pending}, false }
+func (m *model) reset() {
+	if m.Fence, m.exists = (Fence{Pending: m.Pending}), false; m.Pending != nil {
+		m.Pending.Version = Version{}
+	}
+}
 
 func (m *model) apply(c Change) {
 	if c.Op == Truncate {
@@ -45,7 +49,7 @@ func (m *model) apply(c Change) {
 	}
 	m.touch()
 	version, _ := ParseVersion(c.Version)
-	restart := version.Valid && ((m.Seen.Valid && m.Seen.N >= version.N) || (m.Deleted && c.Op == Insert))
+	restart := version.Valid && (!m.Seen.Valid || m.Seen.N >= version.N || (m.Deleted && c.Op == Insert))
 	switch {
 	case c.Op == Invalidate:
 		m.renewed = true
@@ -55,7 +59,7 @@ func (m *model) apply(c Change) {
 	case restart:
 		m.Version, m.Seen, m.Deleted, m.renewed = version, version, false, true
 	default:
-		m.renewed = m.renewed || !version.Valid || !m.Seen.Valid
+		m.renewed = m.renewed || !version.Valid
 		m.Version, m.Seen, m.Deleted = highest(m.Version, version), version, false
 	}
 	if p := m.Pending; p != nil && uint32(p.XID&math.MaxUint32) == c.XID {
@@ -154,7 +158,8 @@ func TestScriptsAgreeWithTheModel(t *testing.T) {
 					t.Fatalf("generation went from %d to %d; the model is %+v", generation, got.Generation, m)
 				}
 				generation, m.renewed = max(generation, got.Generation), false
-				if got.Version != m.Version || got.Seen != m.Seen || got.Deleted != m.Deleted || (got.Pending == nil) != (m.Pending == nil) {
+				if got.Version != m.Version || got.Seen != m.Seen || got.Deleted != m.Deleted || (got.Pending == nil) != (m.Pending == nil) ||
+					(m.Pending != nil && got.Pending.Version != m.Pending.Version) {
 					t.Fatalf("the fence is %+v; the model is %+v", got, m.Fence)
 				}
 				indexed, err := s.Reserved(ctx, 0, 0, 10)

@@ -22,7 +22,7 @@ type Wanted struct {
 }
 
 // Prepare gives each source a generation, as must happen before it is loaded, and fetches L2 entries.
-// A refresh above zero extends the life of the entries found.
+// A refresh above zero extends the life of the entries and placeholders found.
 func (s *Store) Prepare(ctx context.Context, refs []keys.Ref, wanted []Wanted, refresh time.Duration) ([]Reading, []string, error) {
 	calls := s.split(len(refs), func(i int) keys.Ref { return refs[i] })
 	callOf := make([]*call, len(refs))

@@ -77,7 +77,7 @@ func reading(shard Record, domain domainRecord, raw string) Reading {
 		r.Fence, _ = ParseFence(raw)
 	}
 	if r.Generation < max(shard.Floor, domain.floor) {
-		r.Fence = Fence{Pending: r.Pending}
+		r.Fence = r.belowFloor()
 	}
 	return r
 }

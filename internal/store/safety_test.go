@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"errors"
+	"flag"
 	"math/rand/v2"
 	"strconv"
 	"testing"
@@ -87,13 +88,19 @@ func (w *world) read() {
 		w.then(func() {
 			_, err := w.s.Raise(context.Background(), []Loaded{{Ref: w.ref, Was: fences[0].Fence, Found: loaded.version.Valid, Version: loaded.version, TTL: time.Hour}})
 			must(w.t, err)
-			// Kept whatever Raise says, and also stamped as a secondary source would be.
+			// Kept whatever Raise says.
 			if loaded.version.Valid {
 				w.entries = append(w.entries, cached{Stamp{fences[0].Generation, loaded.version}, loaded.content})
 			}
-			w.entries = append(w.entries, cached{Stamp{fences[0].Generation, fences[0].Version}, loaded.content})
 		})
 	})
+}
+
+// borrow reads the row as a derived value's second source, which repairs no fence.
+func (w *world) borrow() {
+	fences, _, err := w.s.Prepare(context.Background(), []keys.Ref{w.ref}, nil, 0)
+	must(w.t, err)
+	w.then(func() { w.entries = append(w.entries, cached{fences[0].Borrowed(), w.row.content}) })
 }
 
 func (w *world) fencedWrite() {
@@ -164,11 +171,11 @@ func (w *world) raiseFloor() {
 // G1 and G2: whenever the worker has applied every raw write, no entry that a fence admits is stale,
 // however far behind it is on fenced writes, and whichever writers have died.
 func TestNoInterleavingAdmitsAStaleEntry(t *testing.T) {
-	rdb, hits := testenv.RedisClient(t, testenv.Redis(t)), 0
-	for seed := range uint64(safetySeeds) {
+	rdb, hits := testenv.RedisClient(t, testenv.Redis(t)), uint64(0)
+	for seed := range *safetySeeds {
 		s := armed(t, rdb, "seed"+strconv.FormatUint(seed, 10), 1)
 		w := &world{t: t, s: s, ref: s.Ref("room", "7"), rng: rand.New(rand.NewPCG(seed, 0)), row: row{version: V(2)}, lastXID: 100}
-		actions := []func(){w.read, w.fencedWrite, w.sweep, w.raiseFloor, w.resume, w.resume, w.resume, w.resume, w.resume}
+		actions := []func(){w.read, w.borrow, w.fencedWrite, w.sweep, w.raiseFloor, w.resume, w.resume, w.resume, w.resume, w.resume}
 		if seed%3 > 0 {
 			actions = append(actions, w.work, w.work)
 		}
@@ -188,9 +195,9 @@ func TestNoInterleavingAdmitsAStaleEntry(t *testing.T) {
 			}
 		}
 	}
-	if hits < safetySeeds {
+	if hits < *safetySeeds {
 		t.Errorf("only %d entries were ever admitted", hits)
 	}
 }
 
-const safetySeeds = 300
+var safetySeeds = flag.Uint64("seeds", 300, "how many interleavings to try")

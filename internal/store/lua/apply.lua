@@ -32,9 +32,10 @@ local function advance(raw, d, op, text, version, xid)
   end
 
   local p = f.pending
-  -- A version that does not follow from the fence's replaces it.
-  local restart = version and ((f.seen and compare(version, f.seen) <= 0) or (f.deleted and op == 'insert'))
-  local renew = restart or op == 'delete' or not version or not f.seen
+  -- A version that is not known to follow from the fence's replaces it. A fence left above its row
+  -- would not move for the changes that lead up to it.
+  local restart = version and (not f.seen or compare(version, f.seen) <= 0 or (f.deleted and op == 'insert'))
+  local renew = restart or op == 'delete' or not version
   if op == 'delete' then
     f.version, f.seen, f.deleted = higher(f.version, version), nil, true
   else

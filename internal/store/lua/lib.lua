@@ -128,13 +128,16 @@ local function save_domain(key)
   redis.call('SET', key, format('%d,%s,%s', d.floor, d.fingerprint, d.state))
 end
 
--- Returns the fence in raw, and whether it counted as missing. One below a floor keeps only its reservation.
+-- Returns the fence in raw, and whether it counted as missing. One below a floor keeps only its reservation,
+-- without the version: a writer whose own reservation was lost may commit that very one.
 local function revive(raw, domain_key)
   local f = decode(raw)
   if f and tonumber(f.generation) >= math.max(shard.floor, domain(domain_key).floor) then
     return f, false
   end
-  return {generation = fresh(), pending = f and f.pending}, true
+  local pending = f and f.pending
+  if pending then pending.version = nil end
+  return {generation = fresh(), pending = pending}, true
 end
 
 -- Scripts over keys get each one's domain record and fence in KEYS, and a table of arguments in ARGV[1].

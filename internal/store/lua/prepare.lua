@@ -17,6 +17,9 @@ for i = 1, count do
       else
         redis.call('SET', key, raw, 'PX', placeholder_ms)
       end
+    elseif refresh_ms ~= '0' then
+      -- A placeholder must outlive the entries built on it, which may be in another shard.
+      redis.call('PEXPIRE', key, refresh_ms, 'GT')
     end
   end
   reply[#reply + 1] = get(domain_key)
