@@ -77,8 +77,7 @@ func newShared[K comparable, V any](core *client.Core, options Options[K, V]) (*
 		s.l1.StopAllGoroutines()
 		return s, err
 	}
-	_, packed := o.Codec.(msgpackCodec[V])
-	sum := sha256.Sum256(fmt.Append(shapeOf[V]().text, packed))
+	sum := sha256.Sum256(shapeOf(o.Codec).text)
 	s.l2Name = fmt.Sprintf("%s:%x", o.Name, sum[:4])
 	s.metrics = core.Settings().Metrics
 	s.l1Hits, s.l2Hits = s.metrics.Hits.WithLabelValues(o.Name, "l1"), s.metrics.Hits.WithLabelValues(o.Name, "l2")

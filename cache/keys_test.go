@@ -22,6 +22,8 @@ import (
 
 const someUUID = "a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11"
 
+var someBytes = [16]byte{0xa0, 0xee, 0xbc, 0x99, 0x9c, 0x0b, 0x4e, 0xf8, 0xbb, 0x6d, 0x6b, 0xb9, 0xbd, 0x38, 0x0a, 0x11}
+
 func TestG2EverySpellingOfAKeyMeetsTheWorkersFence(t *testing.T) {
 	t.Parallel()
 	instant := time.Date(2024, 3, 9, 23, 30, 0, 120_000_000, time.FixedZone("", -5*3600))
@@ -31,8 +33,8 @@ func TestG2EverySpellingOfAKeyMeetsTheWorkersFence(t *testing.T) {
 	}{
 		{"integer", "7", []any{7, "007", uint8(7), " +7", pgtype.Int4{Int32: 7, Valid: true}}},
 		{"bigint", "-9223372036854775808", []any{int64(math.MinInt64), "-09223372036854775808"}},
-		{"uuid", someUUID, []any{strings.ToUpper(someUUID), "{" + strings.ReplaceAll(someUUID, "-", "") + "}"}},
-		{"text", "a:b%3A {é}*", []any{"a:b%3A {é}*"}},
+		{"uuid", someUUID, []any{strings.ToUpper(someUUID), "{" + strings.ReplaceAll(someUUID, "-", "") + "}", someBytes, someBytes[:], []byte(someUUID)}},
+		{"text", "a:b%3A {é}*", []any{"a:b%3A {é}*", []byte("a:b%3A {é}*")}},
 		{"text", strings.Repeat("long", 400), []any{strings.Repeat("long", 400)}},
 		{"varchar(9)", "", []any{""}},
 		{"char(4)", "ab", []any{"ab", "ab  "}},
@@ -42,8 +44,9 @@ func TestG2EverySpellingOfAKeyMeetsTheWorkersFence(t *testing.T) {
 		{"timestamp", "2024-03-09 23:30:00.12", []any{instant, "2024-03-09T23:30:00.120"}},
 		{"timestamptz", "2024-03-10 04:30:00.12Z", []any{instant, instant.UTC(), "2024-03-10 06:30:00.12+02"}},
 		{"bytea", `\x00ff`, []any{[]byte{0, 255}, `\x00FF`}},
+		{"bytea", `\x` + strings.ReplaceAll(someUUID, "-", ""), []any{someBytes, someBytes[:]}},
 		{"inet", "2001:db8::1", []any{netip.MustParseAddr("2001:db8::1"), "2001:DB8:0::1/128"}},
-		{"mood", "calm", []any{"calm"}},
+		{"mood", "calm", []any{"calm", []byte("calm")}},
 	}
 	schema, config, update := "CREATE TYPE mood AS ENUM ('calm');", ct.Config, ""
 	for i, c := range columns {
@@ -108,6 +111,33 @@ func TestLoadManyMayAnswerInTheRowsOwnSpelling(t *testing.T) {
 	ct.Equal(t, "GetMany", fmt.Sprint(slugs), "map[007:room-7 7:room-7 8:room-8]")
 }
 
+type label struct{ text string }
+
+func (l label) String() string { return l.text }
+
+// labelled inherits a String that leaves Language out.
+type labelled struct {
+	label
+	Language string
+}
+
+func TestAKeyThatEmbedsAValuerKeepsItsOtherFields(t *testing.T) {
+	type key struct {
+		pgtype.Int8
+		Language string
+	}
+	n := ct.Plain(t).Node()
+	n.Warm(1, "old")
+	greetings := newCache(t, n, cache.Options[key, string]{
+		Name:    "greeting",
+		Sources: func(k key) []fence.Key { return []fence.Key{fence.KeyOf("room", k.Int8)} },
+		Load:    func(_ context.Context, k key) (string, int64, error) { return k.Language, 1, nil },
+	})
+	for _, language := range []string{"en", "de"} {
+		reads(t, greetings, key{pgtype.Int8{Int64: 1, Valid: true}, language}, language)
+	}
+}
+
 func TestKeysOfTheWrongShapeAreErrors(t *testing.T) {
 	t.Parallel()
 	s := ct.New(t, rig.Options{
@@ -119,6 +149,7 @@ func TestKeysOfTheWrongShapeAreErrors(t *testing.T) {
 		fence.KeyOf("room", nil), fence.KeyOf("room", uint64(math.MaxUint64)), fence.KeyOf("room", []int{1}),
 		fence.KeyOf("slug", "a\x00"), fence.KeyOf("slug", "\xff"), fence.KeyOf("slug", strings.Repeat("x", 70_000)),
 		fence.KeyOf("rooms", 1), fence.KeyOf("price", 1.5), fence.KeyOf("day", "someday"),
+		fence.KeyOf("slug", someBytes), fence.KeyOf("slug", []byte{0}), fence.KeyOf("report", labelled{}),
 	}
 	c := newCache(t, s.Node(), cache.Options[int, int]{
 		Name:    "bad",

@@ -120,14 +120,13 @@ func (o *Options[K, V]) complete() error {
 	require(validName.MatchString(o.Name), "Name is %q; give 1 to 63 letters, digits, '_', '.' or '-'", o.Name)
 	require(o.Sources == nil || o.loads(), "a cache with Sources needs Load or LoadMany")
 	require(!o.L2.Disabled || o.loads(), "a cache with no loader keeps its values in L2, so L2 cannot be Disabled")
-	require(reflect.TypeFor[K]().Kind() != reflect.Pointer, "the key type is a pointer, and L1 would compare addresses; use the type it points to")
+	require(!holdsPointer(reflect.TypeFor[K]()), "the key type is a pointer or has one as a field, and L1 would compare addresses; use the type it points to")
 	require(o.L1.Size > 0, "L1.Size is negative; leave it zero for the default")
 	require(min(o.LoadTimeout, o.L1.TTL, o.L2.TTL) >= time.Millisecond && o.L2.Jitter >= 0,
 		"LoadTimeout, L1.TTL and L2.TTL must be a millisecond or more, and L2.Jitter not negative; multiply by a unit, as in 5 * time.Minute")
 	require(o.Mode.kind != within || o.Mode.bound >= time.Millisecond, "Within needs a millisecond or more; multiply by a unit, as in 2 * time.Second")
-	if _, builtIn := o.Codec.(interface{ builtIn() }); builtIn && !o.L2.Disabled {
-		field := shapeOf[V]().hidden
-		require(field == "", "the codec would lose the unexported field %s; export it, tag it `json:\"-\"`, or set Codec", field)
+	if shape := shapeOf(o.Codec); !o.L2.Disabled {
+		require(shape.lost == "", "the codec would lose the unexported field %s; export it, tag it `%s:\"-\"`, or set Codec", shape.lost, shape.tag)
 	}
 	return errors.Join(problems...)
 }

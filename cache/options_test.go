@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/gob"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
@@ -61,9 +62,32 @@ func TestNewNamesWhatIsWrongWithItsOptions(t *testing.T) {
 	refused(err, "key type is a pointer")
 	_, err = cache.New(n.Coordinator, cache.Options[int, struct{ secret string }]{Domain: "report"})
 	refused(err, "unexported field")
+	_, err = cache.New(n.Coordinator, cache.Options[struct{ ID *int }, int]{Domain: "report"})
+	refused(err, "has one as a field")
+	_, err = cache.New(n.Coordinator, cache.Options[int, onlyJSON]{Domain: "report", Codec: cache.MessagePack[onlyJSON]()})
+	refused(err, "onlyJSON.n; export it, tag it `msgpack:")
+	_, err = cache.New(n.Coordinator, cache.Options[int, onlyBinary]{Domain: "report"})
+	refused(err, "onlyBinary.data; export it, tag it `json:")
+	_, err = cache.New(n.Coordinator, cache.Options[time.Time, onlyJSON]{Domain: "report", Name: "json"})
+	ct.Must(t, err)
+	_, err = cache.New(n.Coordinator, cache.Options[int, onlyBinary]{Domain: "report", Name: "binary", Codec: cache.MessagePack[onlyBinary]()})
+	ct.Must(t, err)
 	n.Close()
 	_, err = cache.New(n.Coordinator, options{Domain: "report"})
 	refused(err, "closed")
+}
+
+type onlyJSON struct{ n int }
+
+func (v *onlyJSON) MarshalJSON() ([]byte, error)    { return json.Marshal(v.n) }
+func (v *onlyJSON) UnmarshalJSON(data []byte) error { return json.Unmarshal(data, &v.n) }
+
+type onlyBinary struct{ data []byte }
+
+func (v *onlyBinary) MarshalBinary() ([]byte, error) { return v.data, nil }
+func (v *onlyBinary) UnmarshalBinary(data []byte) error {
+	v.data = bytes.Clone(data)
+	return nil
 }
 
 type settings struct {
@@ -145,6 +169,19 @@ func TestL2TTLIsJitteredAndRefreshedOnRead(t *testing.T) {
 	ct.Equal(t, "refreshed by default", ttl() > 10*time.Minute, false)
 	s.NodeWith(options).Sees(1, "old")
 	ct.Equal(t, "refreshed on request", ttl() > 50*time.Minute, true)
+}
+
+func TestRefreshOnReadKeepsThePlaceholderUnderAnEntry(t *testing.T) {
+	s := ct.Plain(t)
+	s.Node().Warm(1, "old")
+	var loads atomic.Int64
+	options := cache.Options[int, int]{Domain: "user_rooms", Load: constant[int](7, &loads), L2: cache.L2{TTL: time.Hour, RefreshOnRead: true}}
+	reads(t, newCache(t, s.Node(), options), 1, 7)
+	placeholder := s.Store.Ref("user_rooms", "1").Name
+	ct.Must(t, s.Redis.Expire(t.Context(), placeholder, 10*time.Minute).Err())
+	reads(t, newCache(t, s.Node(), options), 1, 7)
+	ct.Equal(t, "loads", loads.Load(), 1)
+	ct.Equal(t, "the placeholder lasts as long as the entry", s.Redis.TTL(t.Context(), placeholder).Val() > 50*time.Minute, true)
 }
 
 func TestL1IsBoundedInSizeAndTime(t *testing.T) {

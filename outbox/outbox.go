@@ -11,6 +11,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -49,12 +50,29 @@ func (o Outbox) Emit(ctx context.Context, event Event) (id string, err error) {
 
 // Invalidate invalidates one key, given as one value per key column.
 func (o Outbox) Invalidate(ctx context.Context, domain string, key ...any) error {
-	parts, err := keys.Parts(key...)
+	parts, err := o.parts(ctx, domain, key)
 	if err == nil {
 		array, args := registry.TextArray([]any{domain}, keys.Texts(parts))
 		_, err = o.ask(ctx, `SELECT fencepost.invalidate($1, VARIADIC `+array+`)::text`, args...)
 	}
 	return explain("invalidate a key of "+domain, err)
+}
+
+// parts asks for the domain's columns only if there are bytes, whose meaning depends on them.
+func (o Outbox) parts(ctx context.Context, domain string, key []any) ([]keys.Part, error) {
+	parts, err := keys.Parts(key...)
+	if err != nil || !slices.ContainsFunc(parts, func(part keys.Part) bool { return part.Bytes != nil }) {
+		return parts, err
+	}
+	var columns []keys.Column
+	text, err := o.ask(ctx, `SELECT coalesce((SELECT key::text FROM fencepost.domains WHERE name = $1), '[]')`, domain)
+	if err == nil {
+		err = json.Unmarshal([]byte(text), &columns)
+	}
+	if err == nil {
+		err = keys.Inputs(columns, parts)
+	}
+	return parts, err
 }
 
 // InvalidateAll invalidates every key of a domain, in constant time.
@@ -69,7 +87,7 @@ func explain(action string, err error) error {
 		return nil
 	}
 	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {
-		if pgErr.Code == "3F000" {
+		if pgErr.Code == "3F000" || pgErr.Code == "42P01" {
 			return fmt.Errorf("outbox: %s: %w; run `cdcworker setup` on this database", action, err)
 		}
 		if pgErr.Hint != "" {

@@ -57,7 +57,7 @@ func TestDeliveryFollowsCommits(t *testing.T) {
 	must(t, pgx.BeginFunc(ctx, r.Pool, func(tx pgx.Tx) error {
 		quickID = emit(outbox.In(tx), "quick")
 		must(t, outbox.In(tx).InvalidateAll(ctx, "report"))
-		return outbox.In(tx).Invalidate(ctx, "slot", "007", time.Date(2026, 1, 1, 9, 0, 0, 0, time.FixedZone("", 3600)), "ab")
+		return outbox.In(tx).Invalidate(ctx, "slot", "007", time.Date(2026, 1, 1, 9, 0, 0, 0, time.FixedZone("", 3600)), []byte("ab"))
 	}))
 	must(t, slow.Commit())
 	r.Sync()

@@ -1,6 +1,7 @@
 package keys
 
 import (
+	"bytes"
 	"encoding/hex"
 	"fmt"
 	"strconv"
@@ -25,6 +26,33 @@ type Column struct {
 	Typmod     int32  `json:"typmod"`
 	// Loose marks a type whose equal values may print differently, such as citext.
 	Loose bool `json:"loose,omitempty"`
+}
+
+// Input gives bytes the meaning that a driver does: they are a bytea's content, a uuid's 16 bytes, or else text.
+func (c Column) Input(part Part) (Part, error) {
+	builtIn := c.TypeSchema == "pg_catalog"
+	switch {
+	case part.Bytes == nil:
+	case builtIn && c.Type == "bytea":
+		part.Text = byteaText(part.Bytes)
+	case builtIn && c.Type == "uuid" && len(part.Bytes) == 16:
+		part.Text = dashed(hex.EncodeToString(part.Bytes))
+	case part.Text != byteaText(part.Bytes):
+		return part, fmt.Errorf("key column %s is of type %s, and a [16]byte suits only uuid and bytea; pass its text as the row stores it", c.Name, c.Type)
+	case bytes.IndexByte(part.Bytes, 0) >= 0 || !utf8.Valid(part.Bytes):
+		return part, fmt.Errorf("key column %s is of type %s, and %.60q is not text", c.Name, c.Type, part.Bytes)
+	default:
+		part.Text = string(part.Bytes)
+	}
+	return part, nil
+}
+
+// Inputs applies [Column.Input] to each part that has a column.
+func Inputs(columns []Column, parts []Part) (err error) {
+	for i := 0; i < min(len(columns), len(parts)) && err == nil; i++ {
+		parts[i], err = columns[i].Input(parts[i])
+	}
+	return err
 }
 
 // Canonical returns the text that PostgreSQL prints for part in this column.

@@ -98,6 +98,9 @@ func (d *Domain) KeyText(ctx context.Context, ask AskText, values ...any) (strin
 	if len(parts) == 0 || (len(d.Key) > 0 && len(parts) != len(d.Key)) {
 		return "", d.badKey(fmt.Errorf("got %d key parts for the key (%s)", len(parts), strings.Join(d.KeyNames(), ", ")))
 	}
+	if err := keys.Inputs(d.Key, parts); err != nil {
+		return "", d.badKey(err)
+	}
 	texts := keys.Texts(parts)
 	for i, column := range d.Key {
 		text, ok, err := column.Canonical(parts[i])
