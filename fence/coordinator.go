@@ -3,6 +3,7 @@ package fence
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"time"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/fencepost-cdc/fencepost/internal/client"
 	"github.com/fencepost-cdc/fencepost/internal/metrics"
+	"github.com/fencepost-cdc/fencepost/internal/registry"
 )
 
 // minPoolSize leaves room beside the connections that shared reads and the subscriber keep.
@@ -52,6 +54,9 @@ func Connect(ctx context.Context, pool *pgxpool.Pool, rdb redis.UniversalClient,
 		Prefix: cmp.Or(options.Prefix, "fencepost"), Timeout: cmp.Or(options.Timeout, time.Second),
 		WriteWait: cmp.Or(options.WriteWait, 5*time.Second), Log: cmp.Or(options.Logger, slog.Default()), Metrics: collectors,
 	})
+	if errors.Is(err, registry.ErrNewer) {
+		return nil, fmt.Errorf("fence: %w: %w", ErrInvalid, err)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("fence: %w", err)
 	}

@@ -14,7 +14,7 @@ var (
 	ErrTimeout = store.ErrTimeout
 	// ErrAuth means that Redis refused the credentials, or that its ACL forbids a command.
 	ErrAuth = store.ErrAuth
-	// ErrInvalid means that an option or argument is wrong, or that Redis holds what this release cannot use.
+	// ErrInvalid means that an option or argument is wrong, or that Redis or PostgreSQL holds what this release cannot use.
 	ErrInvalid = store.ErrInvalid
 	// ErrConflict means that another transaction kept a key reserved for too long. Nothing was written.
 	ErrConflict = store.ErrConflict

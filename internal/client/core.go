@@ -89,7 +89,7 @@ func (c *Core) Close() {
 	c.caches = map[string]func(){}
 	c.mu.Unlock()
 	c.background.Wait()
-	closed := errors.New("the Coordinator is closed")
+	closed := fmt.Errorf("%w: the Coordinator is closed", store.ErrInvalid)
 	c.distrust.Store(&closed)
 	c.local.dropAll()
 	c.View().Store.Close()

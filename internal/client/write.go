@@ -47,7 +47,7 @@ func (c *Core) writeOnce(ctx context.Context, fn func(context.Context, pgx.Tx, *
 // managedTx keeps fn from ending the transaction behind the writer's back.
 type managedTx struct{ pgx.Tx }
 
-var errManaged = errors.New("Write ends the transaction itself; return nil to commit, or an error to roll back")
+var errManaged = fmt.Errorf("%w: Write ends the transaction itself; return nil to commit, or an error to roll back", store.ErrInvalid)
 
 func (managedTx) Commit(context.Context) error   { return errManaged }
 func (managedTx) Rollback(context.Context) error { return errManaged }

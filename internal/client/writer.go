@@ -25,7 +25,7 @@ var (
 	ErrNotWritten    = errors.New("the row does not carry its reserved version")
 	ErrCommitUnknown = errors.New("the outcome of COMMIT is unknown")
 
-	errFinished = errors.New("the write has already been committed or aborted")
+	errFinished = fmt.Errorf("%w: the write has already been committed or aborted", store.ErrInvalid)
 )
 
 // Writer holds the reservations of one transaction. Its fields are unexported for the reason that Core's are.

@@ -14,7 +14,7 @@ const firstPause, longestPause = 5 * time.Millisecond, 200 * time.Millisecond
 // Hold runs fn under a lock, which it keeps alive and then releases. It tries for up to wait, and
 // fails with ErrLocked after that. If the lease cannot be renewed, fn's context is cancelled
 // before anyone else can have the lock, and Hold fails with ErrNotHeld.
-func (l *Locks) Hold(ctx context.Context, name string, ttl, wait time.Duration, fn func(ctx context.Context, token int64) error) error {
+func (l *Locks) Hold(ctx context.Context, name string, ttl, wait time.Duration, fn func(ctx context.Context, token int64) error) (err error) {
 	lock, asked, err := l.await(ctx, name, ttl, wait)
 	if err != nil {
 		return err
@@ -22,29 +22,30 @@ func (l *Locks) Hold(ctx context.Context, name string, ttl, wait time.Duration, 
 	// Renewal outlives ctx: fn may take a while to wind down, and holds the lock until it has.
 	alive, stop := context.WithCancel(context.WithoutCancel(ctx))
 	held, cancel := context.WithCancelCause(ctx)
+	lost := fmt.Errorf("%w: the lease of %.80q was lost, or could not be renewed in time", ErrNotHeld, name)
 	var renewal sync.WaitGroup
 	defer func() {
+		doubted := errors.Is(context.Cause(held), lost)
 		cancel(nil)
 		stop()
 		renewal.Wait()
-		if err := l.Release(context.WithoutCancel(ctx), lock.ID); err != nil && !errors.Is(err, ErrNotHeld) {
-			l.log.Warn("a lock could not be released, and stays until its lease ends", "lock", name, "error", err)
+		failure := l.Release(context.WithoutCancel(ctx), lock.ID)
+		if failure != nil && !errors.Is(failure, ErrNotHeld) {
+			l.log.Warn("a lock could not be released, and stays until its lease ends", "lock", name, "error", failure)
+		}
+		// A loss since the last renewal shows only now.
+		if doubted && errors.Is(err, context.Canceled) {
+			err = lost
+		} else if doubted || errors.Is(failure, ErrNotHeld) {
+			err = errors.Join(lost, err)
 		}
 	}()
-	lost := fmt.Errorf("%w: the lease of %.80q could not be renewed in time", ErrNotHeld, name)
 	if time.Until(safeUntil(asked, ttl)) <= 0 {
-		return lost
+		cancel(lost)
+		return held.Err()
 	}
 	renewal.Go(func() { l.renew(alive, lock.ID, ttl, asked, func() { cancel(lost) }) })
-
-	err = fn(held, lock.Token)
-	if errors.Is(context.Cause(held), lost) {
-		if errors.Is(err, context.Canceled) {
-			return lost
-		}
-		return errors.Join(lost, err)
-	}
-	return err
+	return fn(held, lock.Token)
 }
 
 // await also returns when the granted request was sent: the lease cannot have begun earlier.

@@ -25,11 +25,12 @@ const (
 	warnAt = 900_000_000_000_000
 )
 
+// Neither is a store.ErrConflict, which invites a retry: work done under a lost lock may have committed.
 var (
 	// ErrLocked means that someone else holds the lock.
-	ErrLocked = fmt.Errorf("%w: the lock is held by someone else", store.ErrConflict)
+	ErrLocked = errors.New("the lock is held by someone else")
 	// ErrNotHeld means that a lease has run out, or was released.
-	ErrNotHeld = fmt.Errorf("%w: the lock is no longer held", store.ErrConflict)
+	ErrNotHeld = errors.New("the lock is no longer held")
 )
 
 var (

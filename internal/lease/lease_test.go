@@ -193,3 +193,11 @@ func TestHoldCancelsWhenTheLeaseIsInDoubt(t *testing.T) {
 		})
 	}
 }
+
+func TestHoldReportsALossThatNoRenewalSaw(t *testing.T) {
+	l, rdb := start(t)
+	err := l.Hold(t.Context(), "a", time.Hour, 0, func(ctx context.Context, _ int64) error { return rdb.FlushAll(ctx).Err() })
+	if wantError(t, "hold", err, ErrNotHeld); errors.Is(err, store.ErrConflict) {
+		t.Error("the loss passes for a conflict, after which nothing would have been written")
+	}
+}

@@ -9,7 +9,7 @@ import (
 // What the worker, and the commands that watch or remove it, must agree on.
 const (
 	// PollLease names the lease lock that a polling worker leads by.
-	PollLease = "fencepost/leader"
+	PollLease = "fencepost:leader"
 	// AliveWithin is how soon a live leader moves its checkpoint: heartbeats come every second.
 	AliveWithin = 2500 * time.Millisecond
 	// SilentAfter is how long a leader may apply no heartbeat and still count as working.
