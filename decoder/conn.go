@@ -61,7 +61,7 @@ func Connect(ctx context.Context, url string, timeout time.Duration) (*Conn, err
 	}
 	c := &Conn{timeout: timeout}
 	config.BuildFrontend = func(r io.Reader, w io.Writer) *pgproto3.Frontend {
-		c.pacer = &pacer{source: r}
+		c.pacer = &pacer{source: r, silence: silence}
 		return pgproto3.NewFrontend(bufio.NewReaderSize(c.pacer, readBuffer), w)
 	}
 	const advice = "a pooler such as PgBouncer may not carry replication; set postgres.replication_url to PostgreSQL itself"
@@ -74,6 +74,13 @@ func Connect(ctx context.Context, url string, timeout time.Duration) (*Conn, err
 	if _, err := pglogrepl.IdentifySystem(ctx, c.pg); err != nil {
 		c.Close()
 		return nil, fmt.Errorf("not a replication connection: %w; %s", err, advice)
+	}
+	// Such a database holds any bytes, and the first that is not UTF-8 would end every stream at the same place.
+	if c.pg.ParameterStatus("server_encoding") == "SQL_ASCII" {
+		if _, err := c.value(ctx, "SET client_encoding = 'SQL_ASCII'"); err != nil {
+			c.Close()
+			return nil, fmt.Errorf("open a replication connection: %w", err)
+		}
 	}
 	return c, nil
 }

@@ -3,6 +3,7 @@ package decoder
 import (
 	"errors"
 	"fmt"
+	"net/url"
 	"slices"
 	"strings"
 	"testing"
@@ -72,7 +73,7 @@ func (f *fixture) connect(timeout time.Duration) *Conn {
 
 func (f *fixture) stream(timeout time.Duration) *Stream {
 	testenv.Eventually(f.t, "the slot is free", func() bool { return f.readSlot().ActivePID == 0 })
-	stream, err := f.connect(timeout).Stream(f.t.Context(), f.slot, 0, publication)
+	stream, err := f.connect(timeout).Stream(f.t.Context(), f.pool, f.slot, 0, publication)
 	must(f.t, err)
 	return stream
 }
@@ -164,7 +165,7 @@ func TestOnlyWhatIsAcknowledgedIsConfirmed(t *testing.T) {
 	_, afterCopy := f.changes(stream, 3)
 	f.changes(stream, 1)
 	second := f.connect(time.Minute)
-	if _, err := second.Stream(t.Context(), f.slot, 0, publication); !errors.Is(err, ErrSlotBusy) {
+	if _, err := second.Stream(t.Context(), f.pool, f.slot, 0, publication); !errors.Is(err, ErrSlotBusy) {
 		t.Errorf("a second consumer got %v", err)
 	}
 	second.Close()
@@ -196,6 +197,40 @@ func TestAStalledConsumerIsNotDropped(t *testing.T) {
 	}
 }
 
+func TestSilenceEndsAStreamOnlyOnceItsSenderIsGone(t *testing.T) {
+	f := newFixture(t, `CREATE TABLE t (id int PRIMARY KEY)`)
+	address, err := url.Parse(f.url)
+	must(t, err)
+	proxy := testenv.Proxy(t, address.Host)
+	f.url = proxy.URL(f.url)
+	stream := f.stream(time.Minute)
+	defer stream.Close()
+	// The sender stays silent until it has been looked for three times.
+	looks, busy := 0, stream.pacer.busy
+	stream.pacer.silence, stream.pacer.busy = 20*time.Millisecond, func() bool {
+		if looks++; looks == 3 {
+			must(t, proxy.Restore())
+		}
+		return busy()
+	}
+	proxy.HoldReplies()
+	f.exec(`INSERT INTO t VALUES (1)`)
+	if got, _ := f.changes(stream, 1); len(got) != 1 || looks < 3 {
+		t.Fatalf("got %q after %d looks", got, looks)
+	}
+
+	stream.pacer.busy = busy
+	proxy.Blackhole()
+	f.exec(fmt.Sprintf(`SELECT pg_terminate_backend(%d)`, f.readSlot().ActivePID))
+	defer time.AfterFunc(time.Minute, stream.Interrupt).Stop()
+	for err == nil {
+		_, err = stream.Next()
+	}
+	if errors.Is(err, ErrInterrupted) {
+		t.Error("the stream went on waiting for a sender that is gone")
+	}
+}
+
 func TestPublicationsAreMendedButOthersTablesKept(t *testing.T) {
 	f := newFixture(t, `CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE "Odd ""one" (id int PRIMARY KEY) PARTITION BY HASH (id);
 		CREATE PUBLICATION theirs FOR TABLE t WITH (publish = 'insert')`)
@@ -211,7 +246,7 @@ func TestPublicationsAreMendedButOthersTablesKept(t *testing.T) {
 func TestEndangered(t *testing.T) {
 	for slot, want := range map[Slot]bool{
 		{Retained: 5 << 20, Headroom: new(int64(1 << 20))}: true, {Retained: 5 << 30, Lag: 5 << 30, Headroom: new(int64(6 << 30))}: false,
-		{Lag: 2 << 30}: true, {Lag: 1 << 20}: false,
+		{Retained: 2 << 30}: true, {Retained: 1 << 20, Lag: 1 << 20}: false,
 	} {
 		if slot.Endangered() != want {
 			t.Errorf("%+v: want %t", slot, want)

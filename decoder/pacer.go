@@ -1,15 +1,18 @@
 package decoder
 
 import (
+	"errors"
 	"io"
 	"net"
+	"os"
 	"sync/atomic"
 	"time"
 )
 
 const (
 	readBuffer = 256 << 10
-	// silence is how long the server may say nothing, though it is asked every few seconds.
+	// silence is how long the server may say nothing before it is looked for. It is asked every few
+	// seconds, but does not answer while it skips the rows of a table rewrite.
 	silence = 30 * time.Second
 	// backlogAge is how long after its commit a transaction must be sent to count as backlog.
 	backlogAge = 100 * time.Millisecond
@@ -22,8 +25,10 @@ const (
 // It never delays a fresh commit.
 type pacer struct {
 	source io.Reader
-	// conn is set once streaming has begun.
-	conn net.Conn
+	// conn and busy are set once streaming has begun.
+	conn    net.Conn
+	busy    func() bool
+	silence time.Duration
 	// lag is how long after its commit the current transaction was sent, by the server's clock.
 	lag         time.Duration
 	last        int
@@ -31,17 +36,22 @@ type pacer struct {
 }
 
 func (p *pacer) Read(buf []byte) (n int, err error) {
-	if p.conn != nil {
-		if p.lag > backlogAge && p.last < readBuffer/2 {
-			time.Sleep(min(p.lag/10, maxPause))
-		}
-		_ = p.conn.SetReadDeadline(time.Now().Add(silence))
+	if p.conn == nil {
+		return p.source.Read(buf)
+	}
+	if p.lag > backlogAge && p.last < readBuffer/2 {
+		time.Sleep(min(p.lag/10, maxPause))
+	}
+	for {
+		_ = p.conn.SetReadDeadline(time.Now().Add(p.silence))
 		if p.interrupted.Load() {
 			return 0, ErrInterrupted
 		}
+		p.last, err = p.source.Read(buf)
+		if p.last > 0 || !errors.Is(err, os.ErrDeadlineExceeded) || p.interrupted.Load() || !p.busy() {
+			return p.last, err
+		}
 	}
-	p.last, err = p.source.Read(buf)
-	return p.last, err
 }
 
 func (p *pacer) interrupt() {

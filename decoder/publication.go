@@ -90,6 +90,13 @@ func (p Publication) Read(ctx context.Context, db xact.Querier) (Published, erro
 // Covers reports whether every change to table is published.
 func (got Published) Covers(table string) bool { return got.Sound && got.Tables[table] != "" }
 
+// Intrudes reports whether Statements would change what someone else's publication sends of the tables that it has.
+// That would surprise its subscribers, and make updates fail on any of those tables that has no replica identity.
+func (p Publication) Intrudes(got Published) bool {
+	wanted := func(table string) bool { return slices.Contains(p.Tables, table) }
+	return got.OID != 0 && !got.Managed && (!got.Sound || slices.ContainsFunc(got.filtered, wanted))
+}
+
 // Statements returns the SQL that turns got into p, in order. Each stands alone, so that a table
 // which cannot be added does not keep the others out.
 func (p Publication) Statements(got Published) []string {

@@ -117,10 +117,10 @@ func WouldBeSynchronous(standbyNames string) bool {
 	return false
 }
 
-// Endangered reports that the slot has used over half of max_slot_wal_keep_size, or is 1 GiB behind with no such cap.
+// Endangered reports that the slot has used over half of max_slot_wal_keep_size, or retains 1 GiB with no such cap.
 func (s Slot) Endangered() bool {
 	if s.Headroom == nil {
-		return s.Lag > 1<<30
+		return s.Retained > 1<<30
 	}
 	return *s.Headroom < s.Retained
 }

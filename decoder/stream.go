@@ -41,7 +41,8 @@ type Stream struct {
 
 // Stream starts streaming the commits at or after from. The connection belongs to the stream afterwards.
 // The caller checks from: PostgreSQL silently moves a start that is too early, and accepts one past the end.
-func (c *Conn) Stream(ctx context.Context, slot string, from xact.LSN, publications ...string) (*Stream, error) {
+// db is asked whether the server is still at work, should it fall silent.
+func (c *Conn) Stream(ctx context.Context, db xact.Querier, slot string, from xact.LSN, publications ...string) (*Stream, error) {
 	quoted := make([]string, len(publications))
 	for i, name := range publications {
 		quoted[i] = pgx.Identifier{name}.Sanitize()
@@ -59,6 +60,13 @@ func (c *Conn) Stream(ctx context.Context, slot string, from xact.LSN, publicati
 		return nil, fmt.Errorf("stream from slot %s: %w", slot, err)
 	}
 	c.pacer.conn = raw.Conn
+	// A sender that stops hearing from us exits. So one that still holds the slot is busy, and not cut off.
+	c.pacer.busy = func() bool {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), c.timeout)
+		defer cancel()
+		held, err := ReadSlot(ctx, db, slot)
+		return err == nil && int64(held.ActivePID) == int64(raw.PID)
+	}
 	s := &Stream{
 		conn: raw.Conn, frontend: raw.Frontend, pacer: c.pacer, reached: from, timeout: c.timeout,
 		parser: parser{tables: map[uint32]*Table{}},

@@ -170,7 +170,7 @@ func (p *playback) run(ctx context.Context) error {
 	if _, err := p.pool.Exec(ctx, `SELECT pg_current_xact_id()`); err != nil {
 		return fmt.Errorf("mark the end of the replay: %w", err)
 	}
-	stream, err := conn.Stream(ctx, slot, p.span.from, p.cfg.Postgres.Publication, p.cfg.Postgres.OutboxPublication())
+	stream, err := conn.Stream(ctx, p.pool, slot, p.span.from, p.cfg.Postgres.Publication, p.cfg.Postgres.OutboxPublication())
 	if err != nil {
 		return err
 	}

@@ -3,6 +3,8 @@ package catalog
 import (
 	"slices"
 	"strings"
+
+	"github.com/fencepost-cdc/fencepost/decoder"
 )
 
 // Finding is something wrong, and what to do about it.
@@ -40,4 +42,16 @@ func (fs Findings) Error() string {
 // Errors leaves out the warnings.
 func (fs Findings) Errors() Findings {
 	return slices.DeleteFunc(slices.Clone(fs), func(f Finding) bool { return f.Warning })
+}
+
+// Intrusion is the finding that keeps Fencepost from altering a publication that is not its own, if there is one.
+func Intrusion(p decoder.Publication, got decoder.Published) Findings {
+	if !p.Intrudes(got) {
+		return nil
+	}
+	return Findings{{
+		Subject: "publication " + p.Name, Problem: "it leaves out operations, rows or columns, and Fencepost did not create it",
+		Fix: strings.Join(p.Statements(got), "; ") +
+			"; -- but only if nothing else reads it and each of its tables has a replica identity. If in doubt, set postgres.publication to a new name",
+	}}
 }

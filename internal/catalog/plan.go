@@ -119,6 +119,11 @@ func (p *Plan) bind(t *Table) *Binding {
 	return b
 }
 
+// HasOutbox reports whether one of outbox.tables, as it is written, was found.
+func (p *Plan) HasOutbox(written string) bool {
+	return slices.ContainsFunc(p.Bindings, func(b *Binding) bool { return b.Outbox != nil && b.Outbox.Table == written })
+}
+
 // Blocking returns the findings that stop a worker from starting. A domain that known already has
 // with the same table and columns was broken by a migration: it stays closed while the others run.
 // Rules are not recorded, so a broken one passes only if its table has such a domain.

@@ -155,8 +155,18 @@ var misconfigurations = []struct {
 	{"no CREATE", stage(plain).as("REVOKE CREATE ON DATABASE @DB FROM @ROLE"), "may not create schema", "GRANT CREATE ON DATABASE", true},
 	{"another's table", stage(plain).as("ALTER TABLE rooms OWNER TO postgres"), "does not own", `ADD TABLE ONLY "public"."rooms"`, true},
 	{"another's schema", stage(plain).as("CREATE SCHEMA fencepost"), "does not own schema fencepost", "ALTER SCHEMA fencepost OWNER TO", true},
-	{"another's publication", stage(plain).as("CREATE PUBLICATION fencepost FOR TABLE rooms WITH (publish = 'insert')"),
+	{"another's publication", stage(plain).as("CREATE PUBLICATION fencepost FOR TABLE rooms WITH (publish = 'insert'); COMMENT ON PUBLICATION fencepost IS 'Managed by Fencepost'"),
 		"leaves out tables or operations", `ALTER PUBLICATION "fencepost" SET`, true},
+	{"a publication with other uses", configured("CREATE PUBLICATION fencepost FOR TABLE rooms WITH (publish = 'insert')", room),
+		"Fencepost did not create it", `ALTER PUBLICATION "fencepost" SET`, true},
+	{"another consumer's slot", stage(plain).then(func(_ *testing.T, r *rig.Rig) {
+		r.Exec(`SELECT pg_create_logical_replication_slot($1, 'pgoutput')`, r.Slot)
+	}), "no deployment in this database has made it", "set postgres.slot", false},
+	{"LATIN1", func(t *testing.T) *rig.Rig {
+		server := testenv.Postgres(t, localenv.PostgresOptions{})
+		testenv.Exec(t, testenv.Pool(t, server.URL("postgres")), `CREATE DATABASE old ENCODING 'LATIN1' TEMPLATE template0`)
+		return rig.New(t, rig.Options{PostgresURL: server.URL("old"), Schema: rooms, Config: room})
+	}, "encoding is LATIN1", "ENCODING 'UTF8'", false},
 	{"read-only", stage(plain).as("ALTER DATABASE @DB SET default_transaction_read_only = on; ALTER ROLE postgres IN DATABASE @DB SET default_transaction_read_only = off"),
 		"read-only", "default_transaction_read_only = off", true},
 	{"revoked function", stage(plain).as("REVOKE EXECUTE ON FUNCTION pg_replication_slot_advance FROM PUBLIC"),

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/jackc/pgx/v5"
 
@@ -31,6 +32,7 @@ type postgresCheck struct {
 type server struct {
 	Version                  int
 	Role, Database, WALLevel string
+	Encoding, Isolation      string
 	Standby, ReadOnly        bool
 	// MayCreate is CREATE on the database. Replicates is the role's own attribute.
 	MayCreate, Replicates bool
@@ -52,6 +54,14 @@ func (c *postgresCheck) run(ctx context.Context) {
 	} else if c.server.ReadOnly {
 		c.fail("postgres", fmt.Sprintf("ALTER ROLE %s IN DATABASE %s SET default_transaction_read_only = off;", c.role(), provision.Name(c.server.Database)),
 			"transactions are read-only, and the worker writes to schema fencepost")
+	}
+	if !slices.Contains([]string{"UTF8", "SQL_ASCII"}, c.server.Encoding) {
+		c.fail("postgres", "dump the database, and restore it into one made with ENCODING 'UTF8'",
+			"the database's encoding is %s, so the WAL and a client could spell one key differently", c.server.Encoding)
+	}
+	if c.server.Isolation != "read committed" {
+		c.warn("postgres", fmt.Sprintf("ALTER ROLE %s IN DATABASE %s SET default_transaction_isolation = 'read committed'; -- if the application uses another role", c.role(), provision.Name(c.server.Database)),
+			"the worker's transactions are %s, which adds to serialization failures, its own and the application's", c.server.Isolation)
 	}
 	steps := []func(context.Context) error{c.readRecords, c.schema, c.functions, c.tables}
 	if c.Config.Outbox.Mode != config.OutboxPoll && !c.server.Standby {
@@ -102,6 +112,7 @@ func (c *postgresCheck) pooler(ctx context.Context) error {
 func (c *postgresCheck) readServer(ctx context.Context) (err error) {
 	rows, _ := c.Pool.Query(ctx, `
 		SELECT current_setting('server_version_num')::int, current_user::text, current_database()::text, current_setting('wal_level'),
+		       current_setting('server_encoding'), current_setting('default_transaction_isolation'),
 		       pg_is_in_recovery(), current_setting('transaction_read_only')::bool, has_database_privilege(current_database(), 'CREATE'),
 		       rolsuper OR rolreplication, EXISTS (SELECT FROM pg_roles WHERE rolname = 'rds_replication'),
 		       n.oid IS NOT NULL, coalesce(has_schema_privilege(n.oid, 'USAGE'), false)

@@ -60,6 +60,10 @@ func (c *postgresCheck) publication(ctx context.Context, p provision.Publication
 	if len(p.Statements(p.Got)) == 0 {
 		return nil
 	}
+	if found := catalog.Intrusion(p.Publication, p.Got); len(found) > 0 {
+		c.failAtFirst(found[0].Subject, found[0].Fix, "%s", found[0].Problem)
+		return nil
+	}
 	owned, foreign, err := c.ownership(ctx, p)
 	if err != nil {
 		return err
@@ -70,7 +74,7 @@ func (c *postgresCheck) publication(ctx context.Context, p provision.Publication
 			c.needCreate()
 		} else if !p.Got.Managed {
 			c.warn(subject, "set postgres.publication to a new name if something else reads this one",
-				"Fencepost did not create it, and will add tables to it or change its options")
+				"Fencepost did not create it, and will add tables to it")
 		}
 		return nil
 	}

@@ -49,6 +49,12 @@ func (p Postgres) ReplaySlot() string { return p.Slot + "_replay" }
 // OutboxPublication is the insert-only publication of the outbox tables.
 func (p Postgres) OutboxPublication() string { return p.Publication + "_outbox" }
 
+// Overlaps reports whether two deployments would share a slot or a publication, derived names included.
+func (p Postgres) Overlaps(q Postgres) bool {
+	return p.Slot == q.Slot || p.Slot == q.ReplaySlot() || p.ReplaySlot() == q.Slot ||
+		p.Publication == q.Publication || p.Publication == q.OutboxPublication() || p.OutboxPublication() == q.Publication
+}
+
 // DirectURL reaches PostgreSQL without a pooler in between.
 func (p Postgres) DirectURL() string {
 	if p.ReplicationURL != "" {

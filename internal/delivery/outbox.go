@@ -21,8 +21,8 @@ const (
 	InvalidateAll = "invalidate_all"
 )
 
-// Channel is notified of new rows when polling.
-const Channel = "fencepost_outbox"
+// step is the most rows that one statement changes. One that took all of a backlog could time out for ever.
+const step = 5000
 
 // Row is an outbox row, or an event from another source.
 type Row struct {
@@ -72,48 +72,34 @@ func Placed(ctx context.Context, pool *pgxpool.Pool, d *registry.Deployment, fro
 
 // MarkPlaced notes that every row with a place before until has reached Redis.
 func MarkPlaced(ctx context.Context, pool *pgxpool.Pool, d *registry.Deployment, until xact.LSN) error {
-	_, err := pool.Exec(ctx, `
-		UPDATE fencepost.outbox SET delivered_at = now()
-		WHERE prefix = $1 AND delivered_at IS NULL AND epoch = $2 AND lsn < $3::text::pg_lsn`, d.Prefix, d.Epoch, until.String())
+	_, err := inSteps(ctx, pool, `
+		UPDATE fencepost.outbox SET delivered_at = now() WHERE seq = ANY (ARRAY(
+			SELECT seq FROM fencepost.outbox WHERE prefix = $2 AND delivered_at IS NULL AND epoch = $3 AND lsn < $4::text::pg_lsn
+			ORDER BY seq LIMIT $1))`, d.Prefix, d.Epoch, until.String())
 	if err != nil {
 		return fmt.Errorf("mark outbox rows as delivered: %w", err)
 	}
 	return nil
 }
 
-// Poll gives every committed row that has no place the position from, and returns it with the next
-// one to be given. Going by state and not by id, it cannot skip a row whose transaction commits late.
-// The lock on the deployment's row lets any number of workers call it.
-func Poll(ctx context.Context, pool *pgxpool.Pool, prefix string) (from, to xact.LSN, err error) {
-	batch := &pgx.Batch{}
-	batch.Queue(`SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'`)
-	batch.Queue(`
-		UPDATE fencepost.deployments SET poll_from = poll_to, poll_to = greatest(pg_current_wal_insert_lsn(), poll_to + 1)
-		WHERE prefix = $1 RETURNING poll_from::text, poll_to::text`, prefix).
-		QueryRow(func(row pgx.Row) error { return row.Scan(&from, &to) })
-	batch.Queue(`
-		UPDATE fencepost.outbox o SET epoch = d.epoch, lsn = d.poll_from, ord = o.seq FROM fencepost.deployments d
-		WHERE d.prefix = $1 AND o.prefix = $1 AND o.delivered_at IS NULL AND o.lsn IS NULL`, prefix)
-	if err := pool.SendBatch(ctx, batch).Close(); err != nil {
-		return 0, 0, fmt.Errorf("poll the outbox: %w", err)
+// Prune deletes rows that were delivered more than retention ago.
+func Prune(ctx context.Context, pool *pgxpool.Pool, prefix string, retention time.Duration) (int64, error) {
+	total, err := inSteps(ctx, pool, `
+		DELETE FROM fencepost.outbox WHERE seq = ANY (ARRAY(
+			SELECT seq FROM fencepost.outbox WHERE prefix = $2 AND delivered_at < now() - $3::int8 * interval '1 millisecond'
+			ORDER BY delivered_at LIMIT $1))`, prefix, retention.Milliseconds())
+	if err != nil {
+		return total, fmt.Errorf("prune the outbox: %w", err)
 	}
-	return from, to, nil
+	return total, nil
 }
 
-// Prune deletes rows that were delivered more than retention ago, in short transactions.
-func Prune(ctx context.Context, pool *pgxpool.Pool, prefix string, retention time.Duration) (int64, error) {
-	const step = 5000
-	var total int64
+// inSteps repeats a statement whose $1 limits its rows until it finds fewer, and returns how many it changed.
+func inSteps(ctx context.Context, pool *pgxpool.Pool, statement string, args ...any) (total int64, _ error) {
 	for {
-		tag, err := pool.Exec(ctx, `
-			DELETE FROM fencepost.outbox WHERE seq = ANY (ARRAY(
-				SELECT seq FROM fencepost.outbox WHERE prefix = $1 AND delivered_at < now() - $2::int8 * interval '1 millisecond'
-				ORDER BY seq LIMIT $3))`, prefix, retention.Milliseconds(), step)
-		if err != nil {
-			return total, fmt.Errorf("prune the outbox: %w", err)
-		}
-		if total += tag.RowsAffected(); tag.RowsAffected() < step {
-			return total, nil
+		tag, err := pool.Exec(ctx, statement, append([]any{step}, args...)...)
+		if total += tag.RowsAffected(); err != nil || tag.RowsAffected() < step {
+			return total, err
 		}
 	}
 }

@@ -10,7 +10,8 @@ import (
 )
 
 // Rescuer finds outbox rows that the WAL will never bring: the slot was advanced or recreated by
-// hand, or the outbox was out of its publication for a while.
+// hand, or the outbox was out of its publication for a while. A row that has a place is not
+// one of them: it is delivered from the table.
 type Rescuer struct {
 	suspects []int64
 	seenAt   xact.LSN
@@ -35,8 +36,8 @@ func (r *Rescuer) Pass(ctx context.Context, pool *pgxpool.Pool, prefix string, c
 	}
 	r.suspects = nil
 	err := pool.QueryRow(ctx, `
-		SELECT ARRAY(SELECT seq FROM fencepost.outbox WHERE prefix = $1 AND delivered_at IS NULL ORDER BY seq LIMIT 5000),
-		       pg_current_wal_insert_lsn()::text`, prefix).Scan(&r.suspects, &r.seenAt)
+		SELECT ARRAY(SELECT seq FROM fencepost.outbox WHERE prefix = $1 AND delivered_at IS NULL AND lsn IS NULL ORDER BY seq LIMIT $2),
+		       pg_current_wal_insert_lsn()::text`, prefix, step).Scan(&r.suspects, &r.seenAt)
 	if err != nil {
 		r.suspects = nil
 		return rescued, fmt.Errorf("look for skipped outbox rows: %w", err)

@@ -11,7 +11,6 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/fencepost-cdc/fencepost/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/catalog"
 	"github.com/fencepost-cdc/fencepost/internal/config"
 	"github.com/fencepost-cdc/fencepost/internal/registry"
@@ -27,60 +26,6 @@ type Keeper struct {
 	Engine *rules.Engine
 	// waiting holds, by domain and signature, the transactions that it cannot open before.
 	waiting map[string][]string
-}
-
-// Published is a plan whose publications have been brought in line, as far as they could be.
-type Published struct {
-	*catalog.Plan
-	publications []decoder.Published
-}
-
-// Identity changes if a publication was dropped. PostgreSQL cannot decode WAL from while it was gone.
-func (p Published) Identity() (identity string, exists bool) {
-	exists = true
-	for _, publication := range p.publications {
-		identity, exists = fmt.Sprint(identity, " ", publication.OID), exists && publication.OID != 0
-	}
-	return identity, exists
-}
-
-// RuleSignatures gives each table rule, by name, a text that changes when its rows may have changed unseen.
-func (p Published) RuleSignatures(cfg *config.Config) map[string]string {
-	if len(p.publications) == 0 {
-		return nil
-	}
-	signatures := map[string]string{}
-	for _, rule := range cfg.Rules {
-		if rule.Table != "" {
-			signatures[rule.Name] = "unpublished"
-		}
-	}
-	for _, b := range p.Bindings {
-		if table := b.Table.Quoted(); p.publications[0].Covers(table) {
-			for _, i := range b.Rules {
-				signatures[cfg.Rules[i].Name] = b.Table.Storage() + " " + p.publications[0].Tables[table]
-			}
-		}
-	}
-	return signatures
-}
-
-// Publish inspects the catalog and mends the publications. A table that lost its replica identity
-// is taken out, since its updates would fail while it is published.
-func (k *Keeper) Publish(ctx context.Context) (Published, error) {
-	plan, err := catalog.Inspect(ctx, k.Pool, k.Config, k.Engine)
-	if err != nil {
-		return Published{}, err
-	}
-	published := Published{Plan: plan}
-	for _, p := range plan.Publications {
-		got, found, err := publish(ctx, k.Pool, p)
-		if err != nil {
-			return Published{}, err
-		}
-		published.publications, plan.Findings = append(published.publications, got), append(plan.Findings, found...)
-	}
-	return published, nil
 }
 
 // NoteBroken records the problems of p's domains. It comes before a running mapper follows p and

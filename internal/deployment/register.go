@@ -9,6 +9,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/fencepost-cdc/fencepost/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/catalog"
 	"github.com/fencepost-cdc/fencepost/internal/config"
 	"github.com/fencepost-cdc/fencepost/internal/registry"
@@ -23,6 +24,11 @@ func Conflicts(ctx context.Context, db xact.Querier, cfg *config.Config, shards 
 	fail := func(fix, problem string, args ...any) {
 		found = append(found, catalog.Finding{Subject: "deployment", Problem: fmt.Sprintf(problem, args...), Fix: fix})
 	}
+	// Slots first: a deployment is recorded before it makes them, so one that is starting right now is not mistaken.
+	slots, err := existingSlots(ctx, db, cfg)
+	if err != nil {
+		return nil, err
+	}
 	records, err := recorded(ctx, db)
 	if err != nil {
 		return nil, err
@@ -31,7 +37,8 @@ func Conflicts(ctx context.Context, db xact.Querier, cfg *config.Config, shards 
 	for _, r := range records {
 		if r.Prefix != cfg.Redis.Prefix {
 			const fix = "give each deployment its own redis.prefix, postgres.slot, postgres.publication and domains; to change the prefix, run `cdcworker teardown` with the old one first"
-			if r.Slot == cfg.Postgres.Slot || r.Publication == cfg.Postgres.Publication {
+			if cfg.Postgres.Overlaps(config.Postgres{Slot: r.Slot, Publication: r.Publication}) {
+				slots = nil
 				fail(fix, "slot %s and publication %s belong to the deployment with Redis prefix %q", r.Slot, r.Publication, r.Prefix)
 			}
 			for _, d := range cfg.Domains {
@@ -51,6 +58,10 @@ func Conflicts(ctx context.Context, db xact.Querier, cfg *config.Config, shards 
 				"redis.shards is %d, but the deployment has %d", cfg.Redis.Shards, r.Shards)
 		}
 	}
+	if ownID == "" && len(slots) > 0 {
+		fail("set postgres.slot to another name; if nothing needs that slot any more: SELECT pg_drop_replication_slot('"+slots[0]+"');",
+			"slot %s exists, and no deployment in this database has made it", slots[0])
+	}
 	for _, shard := range shards {
 		if shard.Deployment != "" && shard.Deployment != ownID {
 			fail("choose another redis.prefix; if that deployment is gone for good, `cdcworker teardown --yes --force` clears the prefix",
@@ -59,6 +70,23 @@ func Conflicts(ctx context.Context, db xact.Querier, cfg *config.Config, shards 
 		}
 	}
 	return found, nil
+}
+
+// existingSlots lists the slots that a first start would replace.
+func existingSlots(ctx context.Context, db xact.Querier, cfg *config.Config) (names []string, _ error) {
+	if cfg.Outbox.Mode == config.OutboxPoll {
+		return nil, nil
+	}
+	for _, name := range []string{cfg.Postgres.Slot, cfg.Postgres.ReplaySlot()} {
+		slot, err := decoder.ReadSlot(ctx, db, name)
+		if err != nil {
+			return nil, err
+		}
+		if slot.Exists && !slot.Foreign {
+			names = append(names, name)
+		}
+	}
+	return names, nil
 }
 
 type record struct {

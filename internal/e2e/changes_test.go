@@ -9,6 +9,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/fencepost-cdc/fencepost/internal/localenv"
 	"github.com/fencepost-cdc/fencepost/internal/rig"
 	"github.com/fencepost-cdc/fencepost/internal/testenv"
 )
@@ -150,5 +151,20 @@ func TestALargeTransactionResumesWhereItStopped(t *testing.T) {
 	}
 	if len(entries) != rows {
 		t.Errorf("%d entries, want %d", len(entries), rows)
+	}
+}
+
+func TestAnSQLASCIIDatabaseMayHoldAnyBytes(t *testing.T) {
+	t.Parallel()
+	server := testenv.Postgres(t, localenv.PostgresOptions{})
+	testenv.Exec(t, testenv.Pool(t, server.URL("postgres")), `CREATE DATABASE raw ENCODING 'SQL_ASCII' TEMPLATE template0`)
+	r := rig.New(t, rig.Options{
+		PostgresURL: server.URL("raw"), Schema: `CREATE TABLE notes (name text PRIMARY KEY)`, Config: "domains: [{name: note, table: notes, key: [name]}]",
+	})
+	r.Start()
+	r.Exec(`INSERT INTO notes VALUES (E'\xe9'), ('é')`)
+	r.Sync()
+	if got := r.Invalidations(); len(got) != 2 || got[0]["key"] != "\xe9" || got[1]["key"] != "é" {
+		t.Errorf("got %q", got)
 	}
 }

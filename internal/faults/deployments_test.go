@@ -20,6 +20,9 @@ func TestConflictingDeploymentsAreRefused(t *testing.T) {
 	s.refused("redis.shards is 3, but the deployment has 2", "FENCEPOST_REDIS_SHARDS=3")
 	s.refused("is in use with slot "+s.Slot, "FENCEPOST_POSTGRES_SLOT="+testenv.Name(t))
 	s.refused("belong to the deployment with Redis prefix", "FENCEPOST_REDIS_PREFIX=other")
+	s.Configure("redis: {prefix: other}")
+	s.refused("belong to the deployment with Redis prefix", "FENCEPOST_POSTGRES_SLOT="+s.Slot+"_replay", "FENCEPOST_POSTGRES_PUBLICATION=other")
+	s.refused("belong to the deployment with Redis prefix", "FENCEPOST_POSTGRES_SLOT="+testenv.Name(t), "FENCEPOST_POSTGRES_PUBLICATION=fencepost_outbox")
 
 	other := newSite(t, rig.Options{RedisURL: s.RedisURL, Shards: 2})
 	other.refused("belongs to another deployment")
@@ -35,13 +38,13 @@ func TestConflictingDeploymentsAreRefused(t *testing.T) {
 func TestTwoDeploymentsInOneDatabase(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, rig.Options{})
-	s.Start()
+	first := s.Start()
 	second := newSite(t, rig.Options{
 		PostgresURL: s.PostgresURL, RedisURL: s.RedisURL, Schema: `CREATE TABLE users (id int PRIMARY KEY)`,
 		Config: "postgres: {publication: second}\nredis: {prefix: second}\ndomains: [{name: user, table: users, key: [id]}]",
 	})
 	second.Store = store.New(second.Redis, keys.NewLayout("second", 1), time.Minute)
-	second.Start()
+	survivor := second.Start()
 	s.round()
 	s.Exec(`INSERT INTO users VALUES (1); SELECT fencepost.invalidate('user', '2')`)
 	s.expectExact()
@@ -57,6 +60,34 @@ func TestTwoDeploymentsInOneDatabase(t *testing.T) {
 	if n := len(s.Invalidations()); n != roomCount {
 		t.Errorf("the first deployment got %d entries for its %d changes", n, roomCount)
 	}
+
+	first.Stop()
+	s.awaitSQL(`SELECT NOT active FROM pg_replication_slots WHERE slot_name = $1`, s.Slot)
+	s.MustRun("cdcworker", "teardown", "--yes")
+	survivor.AwaitLog("taking them over")
+	s.Exec(`SELECT pg_logical_emit_message(true, 'fencepost', '{"topic": "t", "type": "sent"}'), fencepost.emit('t', '', 'emitted', '1')`)
+	second.Sync()
+	if n := len(second.Events()); n != 2 {
+		t.Errorf("the deployment that is left delivered %d of 2 events", n)
+	}
+}
+
+func TestAnotherConsumersSlotAndPublicationAreLeftAlone(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, rig.Options{Schema: roomsSchema + `CREATE TABLE log (line text); CREATE PUBLICATION fencepost FOR TABLE rooms, log`})
+	s.Exec(`SELECT pg_create_logical_replication_slot($1, 'pgoutput')`, s.Slot)
+	position := s.confirmed()
+	s.refused("no deployment in this database has made it")
+	if out := s.MustRun("cdcworker", "teardown", "--yes"); !strings.Contains(out, "--force drops it") || s.confirmed() != position {
+		t.Fatalf("teardown said %q, and the slot went from %s to %s", out, position, s.confirmed())
+	}
+
+	// G5: the owner narrows the publication under a running worker. Widening it again would fail the updates of log.
+	s.Exec(`SELECT pg_drop_replication_slot($1)`, s.Slot)
+	w := s.Start()
+	s.Exec(`ALTER PUBLICATION fencepost SET (publish = 'insert')`)
+	w.AwaitLog("closed a domain")
+	s.Exec(`INSERT INTO log VALUES ('a'); UPDATE log SET line = 'b'`)
 }
 
 func TestReshardWithALiveClient(t *testing.T) {

@@ -165,7 +165,7 @@ func TestForeignConsumerOnTheSlot(t *testing.T) {
 	conn, err := decoder.Connect(t.Context(), s.PostgresURL, time.Minute)
 	s.must(err)
 	defer conn.Close()
-	stream, err := conn.Stream(t.Context(), s.Slot, 0, "fencepost")
+	stream, err := conn.Stream(t.Context(), s.Pool, s.Slot, 0, "fencepost")
 	s.must(err)
 
 	w := s.Launch()

@@ -11,6 +11,7 @@ import (
 	"github.com/fencepost-cdc/fencepost/internal/delivery"
 	"github.com/fencepost-cdc/fencepost/internal/registry"
 	"github.com/fencepost-cdc/fencepost/internal/rules"
+	"github.com/fencepost-cdc/fencepost/internal/sqlname"
 	"github.com/fencepost-cdc/fencepost/internal/store"
 )
 
@@ -157,10 +158,21 @@ func (m *Mapper) bound(table *decoder.Table) *boundTable {
 		}
 		t.rules = append(t.rules, b.Rules...)
 		if o := b.Outbox; o != nil && !t.own {
-			t.outbox = indexes(table, o.ID, o.Topic, o.Key, o.Type, o.Payload)
+			t.outbox = outboxIndexes(table, o)
+		}
+	}
+	// An outbox that is gone by now is in no plan, but what was committed to it is still owed.
+	for i, o := range m.cfg.Outbox.Tables {
+		if name, _ := sqlname.ParseTable(o.Table); t.outbox == nil && !m.plan.HasOutbox(o.Table) &&
+			name.Name == table.Name && (name.Schema == "" || name.Schema == table.Schema) {
+			t.outbox = outboxIndexes(table, &m.cfg.Outbox.Tables[i])
 		}
 	}
 	return t
+}
+
+func outboxIndexes(table *decoder.Table, o *config.OutboxTable) []int {
+	return indexes(table, o.ID, o.Topic, o.Key, o.Type, o.Payload)
 }
 
 func indexes(table *decoder.Table, columns ...string) []int {

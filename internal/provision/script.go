@@ -48,6 +48,9 @@ func Script(ctx context.Context, db xact.Querier, cfg *config.Config, engine *ru
 		return "", survey.Unmendable
 	}
 	for _, p := range survey.Publications {
+		if found := catalog.Intrusion(p.Publication, p.Got); len(found) > 0 {
+			return "", found
+		}
 		s.Widen, s.Publish = append(s.Widen, p.Widen...), append(s.Publish, p.Statements(p.Got)...)
 		if p.Got.OID == 0 || p.Got.Managed {
 			s.HandOver = append(s.HandOver, p.HandOver(s.Role))

@@ -18,7 +18,7 @@ func watch(t *testing.T, schema, rules string) func(sql string, want ...string) 
 	t.Cleanup(conn.Close)
 	start, _, err := conn.CreateSlot(t.Context(), slot)
 	must(t, err)
-	stream, err := conn.Stream(t.Context(), slot, start, "p")
+	stream, err := conn.Stream(t.Context(), pool, slot, start, "p")
 	must(t, err)
 	t.Cleanup(stream.Close)
 	return func(sql string, want ...string) {

@@ -27,7 +27,7 @@ func (p *Plan) surveyPostgres(ctx context.Context) error {
 	slots, publications := []string{names.Slot, names.ReplaySlot()}, []string{names.Publication, names.OutboxPublication()}
 	for _, other := range others {
 		theirs := config.Postgres{Slot: other.Slot, Publication: other.Publication}
-		if !p.Recorded && !p.target.Force && (theirs.Slot == names.Slot || theirs.Publication == names.Publication) {
+		if !p.Recorded && !p.target.Force && theirs.Overlaps(names) {
 			return fmt.Errorf("no deployment has Redis prefix %q, and slot %s and publication %s belong to the one with %q; set redis.prefix to the one you mean",
 				p.own.Prefix, other.Slot, other.Publication, other.Prefix)
 		}
@@ -39,9 +39,6 @@ func (p *Plan) surveyPostgres(ctx context.Context) error {
 			return err
 		}
 	}
-	if err := p.surveySlots(ctx, slots); err != nil {
-		return err
-	}
 	for _, name := range publications {
 		got, err := decoder.Publication{Name: name}.Read(ctx, p.target.Pool)
 		switch {
@@ -52,6 +49,9 @@ func (p *Plan) surveyPostgres(ctx context.Context) error {
 		case got.OID != 0:
 			p.Kept = append(p.Kept, "publication "+name+", which Fencepost did not create")
 		}
+	}
+	if err := p.surveySlots(ctx, slots); err != nil {
+		return err
 	}
 	if p.Schema && !p.target.Force {
 		if err := p.refuseCallers(ctx); err != nil {
@@ -111,6 +111,9 @@ func (p *Plan) surveySlots(ctx context.Context, names []string) error {
 			return err
 		case slot.Foreign:
 			p.Kept = append(p.Kept, "slot "+name+", which belongs to another database or plugin")
+		case slot.Exists && !p.Recorded && len(p.Publications) == 0 && !p.target.Force:
+			// Publications go last, so they would show a teardown that was cut short.
+			p.Kept = append(p.Kept, "slot "+name+", which nothing shows to be Fencepost's; it retains WAL, and --force drops it")
 		case slot.ActivePID != 0:
 			return fmt.Errorf("backend %d is using slot %s; stop its client, or run: SELECT pg_terminate_backend(%[1]d)", slot.ActivePID, name)
 		case slot.Exists:

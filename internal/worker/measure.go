@@ -100,7 +100,7 @@ func (w *Worker) measureSlot(name string, slot decoder.Slot) {
 	w.metrics.lagBytes.Set(float64(slot.Lag))
 	if slot.Endangered() {
 		w.journal.report("wal", "the slot retains a lot of WAL",
-			errors.New("it has used over half of max_slot_wal_keep_size, or 1 GiB with no such cap; get the worker streaming, or run `cdcworker teardown`"),
+			errors.New("it has used over half of max_slot_wal_keep_size, or 1 GiB with no such cap; get the worker streaming, end old transactions, or run `cdcworker teardown`"),
 			zap.Int64("retained_bytes", slot.Retained), zap.Int64p("headroom_bytes", slot.Headroom))
 	}
 }

@@ -30,8 +30,12 @@ func (s *session) poll(ctx context.Context, group *errgroup.Group) error {
 	s.Log.Info("polling the outbox")
 	s.startJobs(ctx, group)
 	for ctx.Err() == nil {
-		if err := s.pollOnce(ctx); err != nil && ctx.Err() == nil {
+		more, err := s.pollOnce(ctx)
+		if err != nil && ctx.Err() == nil {
 			return err
+		}
+		if more {
+			continue
 		}
 		// A pass is also the heartbeat, so it cannot wait for as long as readiness lasts.
 		select {
@@ -43,23 +47,23 @@ func (s *session) poll(ctx context.Context, group *errgroup.Group) error {
 	return nil
 }
 
-func (s *session) pollOnce(ctx context.Context) error {
+func (s *session) pollOnce(ctx context.Context) (more bool, _ error) {
 	limited, cancel := context.WithTimeout(ctx, checkTimeout)
 	defer cancel()
-	from, to, err := delivery.Poll(limited, s.Pool, s.deployment.Prefix)
+	polled, err := delivery.Poll(limited, s.Pool, s.deployment.Prefix)
 	if err != nil {
-		return err
+		return false, err
 	}
 	for _, held := range s.pipeline.From {
-		if held.LSN > from {
-			return pipeline.ErrDiverged
+		if held.LSN > polled.From {
+			return false, pipeline.ErrDiverged
 		}
 	}
-	if err := s.fromOutbox(ctx, to); err != nil {
-		return err
+	if err := s.fromOutbox(ctx, polled.To); err != nil {
+		return false, err
 	}
 	s.health.beat(time.Now())
-	return nil
+	return polled.More, nil
 }
 
 func (s *session) listen(ctx context.Context, wake chan<- struct{}) error {

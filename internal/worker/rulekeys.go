@@ -10,7 +10,6 @@ import (
 	"github.com/fencepost-cdc/fencepost/internal/config"
 	"github.com/fencepost-cdc/fencepost/internal/deployment"
 	"github.com/fencepost-cdc/fencepost/internal/rules"
-	"github.com/fencepost-cdc/fencepost/internal/store"
 )
 
 // ruleField begins the fields of shard 0's state that hold how each rule's table was last seen.
@@ -52,10 +51,7 @@ func (s *session) followRuleTables(ctx context.Context, published deployment.Pub
 	if len(signatures) == 0 {
 		return nil
 	}
-	key := s.Store.State(0)
-	held, err := store.Bounded(ctx, redisTimeout, func(ctx context.Context) (map[string]string, error) {
-		return s.Redis.HGetAll(ctx, key).Result()
-	})
+	held, err := s.notes(ctx)
 	if err != nil {
 		return err
 	}
@@ -78,6 +74,5 @@ func (s *session) followRuleTables(ctx context.Context, published deployment.Pub
 	if err := s.clearRuleKeys(ctx, "the table was rewritten, replaced, repartitioned or out of the publication", changed); err != nil {
 		return err
 	}
-	_, err = store.Bounded(ctx, redisTimeout, func(ctx context.Context) (int64, error) { return s.Redis.HSet(ctx, key, updates).Result() })
-	return err
+	return s.note(ctx, updates)
 }

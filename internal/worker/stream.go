@@ -81,7 +81,7 @@ func (s *session) stream(ctx context.Context, group *errgroup.Group) error {
 func (s *session) startStream(ctx context.Context, name string, from xact.LSN) (*decoder.Stream, error) {
 	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
 	defer cancel()
-	stream, err := s.conn.Stream(ctx, name, from, s.Config.Postgres.Publication, s.Config.Postgres.OutboxPublication())
+	stream, err := s.conn.Stream(ctx, s.Pool, name, from, s.Config.Postgres.Publication, s.Config.Postgres.OutboxPublication())
 	if err != nil {
 		return nil, err
 	}

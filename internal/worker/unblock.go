@@ -7,12 +7,14 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/fencepost-cdc/fencepost/internal/catalog"
+	"github.com/fencepost-cdc/fencepost/internal/config"
 	"github.com/fencepost-cdc/fencepost/internal/deployment"
 )
 
 // unblock keeps G5 while there may be no leader to follow the catalog, as when Redis is down.
+// A leader that polls follows no publication, though one may be left from a time in wal mode.
 func (w *Worker) unblock(ctx context.Context) error {
-	if role, _ := w.health.read(); role == Leading || role == Standby {
+	if role, _ := w.health.read(); role == Standby || (role == Leading && w.Config.Outbox.Mode != config.OutboxPoll) {
 		return nil
 	}
 	tables, err := deployment.Unblock(ctx, w.Pool, w.Config.Postgres.Publication)

@@ -15,6 +15,7 @@ import (
 	"github.com/fencepost-cdc/fencepost/internal/deployment"
 	"github.com/fencepost-cdc/fencepost/internal/pipeline"
 	"github.com/fencepost-cdc/fencepost/internal/recovery"
+	"github.com/fencepost-cdc/fencepost/internal/registry"
 	"github.com/fencepost-cdc/fencepost/internal/store"
 	"github.com/fencepost-cdc/fencepost/internal/wait"
 )
@@ -90,6 +91,11 @@ func (s *session) followCatalog(ctx context.Context) error {
 	if leads, err := s.leads(ctx); err != nil || !leads {
 		return err
 	}
+	if now, err := registry.Load(ctx, s.Pool, s.deployment.Prefix); err != nil {
+		return err
+	} else if now.Events != s.deployment.Events {
+		return endsSession{errors.New("the deployment that delivered the events is gone; taking them over")}
+	}
 	published, err := s.keeper.Publish(ctx)
 	if err != nil {
 		return err
@@ -118,7 +124,10 @@ func (s *session) define(ctx context.Context, published deployment.Published) er
 			s.Log.Info("reset a domain: its table or definition changed", zap.String("domain", name))
 		}
 	}
-	return s.followRuleTables(ctx, published)
+	if err := s.followRuleTables(ctx, published); err != nil {
+		return err
+	}
+	return s.followOutboxTables(ctx, published)
 }
 
 // serverWatch also ends the session when PostgreSQL keeps refusing queries. A shutdown spares the
@@ -156,7 +165,15 @@ func (s *session) checkServer(ctx context.Context) error {
 
 func (s *session) rescuer() func(context.Context) error {
 	var rescuer delivery.Rescuer
+	marked := false
 	return func(ctx context.Context) error {
+		// Rows carried over from the last epoch are in Redis by now. A crash may have kept that from being noted.
+		if !marked {
+			if err := delivery.MarkPlaced(ctx, s.Pool, s.deployment, s.deployment.Start); err != nil {
+				return err
+			}
+			marked = true
+		}
 		slot, err := decoder.ReadSlot(ctx, s.Pool, s.Config.Postgres.Slot)
 		if err != nil {
 			return err

@@ -70,6 +70,7 @@ CREATE TABLE fencepost.outbox (
     delivered_at timestamptz
 );
 CREATE INDEX outbox_undelivered ON fencepost.outbox (prefix, seq) WHERE delivered_at IS NULL;
+CREATE INDEX outbox_delivered ON fencepost.outbox (prefix, delivered_at) WHERE delivered_at IS NOT NULL;
 CREATE INDEX outbox_placed ON fencepost.outbox (prefix, epoch, lsn, ord) WHERE lsn IS NOT NULL;
 
 -- What could not be delivered, kept whole until someone retries or drops it.
