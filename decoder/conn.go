@@ -31,7 +31,7 @@ var ErrSlotBusy = errors.New("the slot is in use")
 // Conn is a replication connection that is not streaming yet.
 type Conn struct {
 	pg      *pgconn.PgConn
-	pacer   *pacer
+	socket  *socket
 	timeout time.Duration
 }
 
@@ -61,8 +61,8 @@ func Connect(ctx context.Context, url string, timeout time.Duration) (*Conn, err
 	}
 	c := &Conn{timeout: timeout}
 	config.BuildFrontend = func(r io.Reader, w io.Writer) *pgproto3.Frontend {
-		c.pacer = &pacer{source: r, silence: silence}
-		return pgproto3.NewFrontend(bufio.NewReaderSize(c.pacer, readBuffer), w)
+		c.socket = &socket{source: r, silence: silence}
+		return pgproto3.NewFrontend(bufio.NewReaderSize(c.socket, readBuffer), w)
 	}
 	const advice = "a pooler such as PgBouncer may not carry replication; set postgres.replication_url to PostgreSQL itself"
 	if c.pg, err = pgconn.ConnectConfig(ctx, config); err != nil {

@@ -206,8 +206,8 @@ func TestSilenceEndsAStreamOnlyOnceItsSenderIsGone(t *testing.T) {
 	stream := f.stream(time.Minute)
 	defer stream.Close()
 	// The sender stays silent until it has been looked for three times.
-	looks, busy := 0, stream.pacer.busy
-	stream.pacer.silence, stream.pacer.busy = 20*time.Millisecond, func() bool {
+	looks, busy := 0, stream.socket.busy
+	stream.socket.silence, stream.socket.busy = 20*time.Millisecond, func() bool {
 		if looks++; looks == 3 {
 			must(t, proxy.Restore())
 		}
@@ -219,7 +219,7 @@ func TestSilenceEndsAStreamOnlyOnceItsSenderIsGone(t *testing.T) {
 		t.Fatalf("got %q after %d looks", got, looks)
 	}
 
-	stream.pacer.busy = busy
+	stream.socket.busy = busy
 	proxy.Blackhole()
 	f.exec(fmt.Sprintf(`SELECT pg_terminate_backend(%d)`, f.readSlot().ActivePID))
 	defer time.AfterFunc(time.Minute, stream.Interrupt).Stop()

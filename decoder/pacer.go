@@ -1,60 +1,53 @@
 package decoder
 
-import (
-	"errors"
-	"io"
-	"net"
-	"os"
-	"sync/atomic"
-	"time"
-)
+import "time"
 
 const (
-	readBuffer = 256 << 10
-	// silence is how long the server may say nothing before it is looked for. It is asked every few
-	// seconds, but does not answer while it skips the rows of a table rewrite.
-	silence = 30 * time.Second
 	// backlogAge is how long after its commit a transaction must be sent to count as backlog.
 	backlogAge = 100 * time.Millisecond
 	maxPause   = 50 * time.Millisecond
+	// queued is how much longer than the fastest a message must have been under way to show that more wait behind it.
+	queued = 2 * time.Millisecond
+	// stall is how long the server must have sent nothing to show that its buffer was full.
+	stall = 10 * time.Millisecond
 )
 
-// pacer reads the socket. The server sends each message in a packet of its own, which costs it more
-// than decoding does, unless the reader stays away for long enough that TCP has to gather them.
-// So on a backlog the pacer pauses whenever it has emptied the socket, for a tenth of the lag at most.
-// It never delays a fresh commit.
+// pacer decides when to stay away from the socket. The server sends each message in a packet of its own,
+// which costs it more than decoding does, unless the receive window is closed and TCP has to gather them.
+// So whenever the reader has caught up with a server that is on a backlog, it pauses: for a tenth of
+// the lag at most, and for less if that held the server up. A fresh commit is never delayed.
 type pacer struct {
-	source io.Reader
-	// conn and busy are set once streaming has begun.
-	conn    net.Conn
-	busy    func() bool
-	silence time.Duration
-	// lag is how long after its commit the current transaction was sent, by the server's clock.
-	lag         time.Duration
-	last        int
-	interrupted atomic.Bool
+	// lag is how long after its commit the current transaction was sent.
+	lag time.Duration
+	// sent is when the last message was, by the server's clock.
+	sent time.Time
+	// fastest is the shortest transit of this backlog. It includes the difference between the two clocks.
+	fastest time.Duration
+	// cut is taken off maxPause.
+	cut       time.Duration
+	onBacklog bool
 }
 
-func (p *pacer) Read(buf []byte) (n int, err error) {
-	if p.conn == nil {
-		return p.source.Read(buf)
+// saw notes a message, which is the first of a transaction if committed is set.
+func (p *pacer) saw(sent, committed time.Time) {
+	if !committed.IsZero() {
+		p.lag = sent.Sub(committed)
 	}
-	if p.lag > backlogAge && p.last < readBuffer/2 {
-		time.Sleep(min(p.lag/10, maxPause))
+	if p.onBacklog && sent.Sub(p.sent) >= stall {
+		p.cut += (maxPause - p.cut) / 2
 	}
-	for {
-		_ = p.conn.SetReadDeadline(time.Now().Add(p.silence))
-		if p.interrupted.Load() {
-			return 0, ErrInterrupted
-		}
-		p.last, err = p.source.Read(buf)
-		if p.last > 0 || !errors.Is(err, os.ErrDeadlineExceeded) || p.interrupted.Load() || !p.busy() {
-			return p.last, err
-		}
-	}
+	p.sent = sent
 }
 
-func (p *pacer) interrupt() {
-	p.interrupted.Store(true)
-	_ = p.conn.SetReadDeadline(time.Now())
+// pause says how long to wait before the next read, given when the last one returned.
+func (p *pacer) pause(readAt time.Time) time.Duration {
+	transit := readAt.Sub(p.sent)
+	if !p.onBacklog || transit < p.fastest {
+		p.fastest = transit
+	}
+	if p.onBacklog = p.lag > backlogAge; !p.onBacklog || transit-p.fastest >= queued {
+		return 0
+	}
+	p.cut = max(p.cut-(maxPause-p.cut)/4-time.Millisecond, 0)
+	return min(p.lag/10, maxPause-p.cut)
 }

@@ -28,7 +28,7 @@ var ErrInterrupted = errors.New("stream interrupted")
 type Stream struct {
 	conn     net.Conn
 	frontend *pgproto3.Frontend
-	pacer    *pacer
+	socket   *socket
 	parser   parser
 	reached  xact.LSN
 	timeout  time.Duration
@@ -47,6 +47,7 @@ func (c *Conn) Stream(ctx context.Context, db xact.Querier, slot string, from xa
 	for i, name := range publications {
 		quoted[i] = pgx.Identifier{name}.Sanitize()
 	}
+	c.socket.paced = c.narrow(ctx)
 	// In-progress streaming stays off: only committed work is ever sent.
 	err := pglogrepl.StartReplication(ctx, c.pg, pgx.Identifier{slot}.Sanitize(), pglogrepl.LSN(from), pglogrepl.StartReplicationOptions{
 		PluginArgs: []string{"proto_version '1'", "messages 'true'", "publication_names " + literal(strings.Join(quoted, ","))},
@@ -59,16 +60,16 @@ func (c *Conn) Stream(ctx context.Context, db xact.Querier, slot string, from xa
 	if err != nil {
 		return nil, fmt.Errorf("stream from slot %s: %w", slot, err)
 	}
-	c.pacer.conn = raw.Conn
+	c.socket.conn = raw.Conn
 	// A sender that stops hearing from us exits. So one that still holds the slot is busy, and not cut off.
-	c.pacer.busy = func() bool {
+	c.socket.busy = func() bool {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), c.timeout)
 		defer cancel()
 		held, err := ReadSlot(ctx, db, slot)
 		return err == nil && int64(held.ActivePID) == int64(raw.PID)
 	}
 	s := &Stream{
-		conn: raw.Conn, frontend: raw.Frontend, pacer: c.pacer, reached: from, timeout: c.timeout,
+		conn: raw.Conn, frontend: raw.Frontend, socket: c.socket, reached: from, timeout: c.timeout,
 		parser: parser{tables: map[uint32]*Table{}},
 		poke:   make(chan struct{}, 1), stop: make(chan struct{}), reported: make(chan struct{}),
 	}
@@ -81,7 +82,7 @@ func (s *Stream) Next() (*Message, error) {
 	for {
 		received, err := s.frontend.Receive()
 		if err != nil {
-			if s.pacer.interrupted.Load() {
+			if s.socket.interrupted.Load() {
 				return nil, ErrInterrupted
 			}
 			return nil, fmt.Errorf("read the replication stream: %w", err)
@@ -108,9 +109,11 @@ func (s *Stream) handle(data []byte) (bool, error) {
 		c.take(16)
 		sent, began := c.time(), !s.parser.inTx
 		yields, err := s.parser.parse(c.data)
+		var committed time.Time
 		if began && s.parser.inTx {
-			s.pacer.lag = sent.Sub(m.CommitTime)
+			committed = m.CommitTime
 		}
+		s.socket.pacer.saw(sent, committed)
 		if yields && m.Kind == Commit {
 			s.reached = max(s.reached, m.At.LSN)
 		}
@@ -189,7 +192,7 @@ func (s *Stream) send(msg pgproto3.FrontendMessage) error {
 }
 
 // Interrupt makes Next return ErrInterrupted once it has used up what it has read.
-func (s *Stream) Interrupt() { s.pacer.interrupt() }
+func (s *Stream) Interrupt() { s.socket.interrupt() }
 
 // Close sends the last acknowledgement and disconnects. Next must have returned.
 func (s *Stream) Close() {
