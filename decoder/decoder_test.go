@@ -11,6 +11,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/fencepost-cdc/fencepost/internal/localenv"
 	"github.com/fencepost-cdc/fencepost/internal/testenv"
 	"github.com/fencepost-cdc/fencepost/internal/xact"
 )
@@ -228,6 +229,17 @@ func TestSilenceEndsAStreamOnlyOnceItsSenderIsGone(t *testing.T) {
 	}
 	if errors.Is(err, ErrInterrupted) {
 		t.Error("the stream went on waiting for a sender that is gone")
+	}
+}
+
+func TestAUnixSocketIsNotPaced(t *testing.T) {
+	server := testenv.Postgres(t, localenv.PostgresOptions{Settings: map[string]string{"unix_socket_directories": "."}, HBA: []string{"local all all trust"}})
+	_, port, _ := strings.Cut(server.Addr(), ":")
+	conn, err := Connect(t.Context(), "user=postgres dbname=postgres port="+port+" host="+server.Dir(), time.Minute)
+	must(t, err)
+	defer conn.Close()
+	if conn.narrow(t.Context()) {
+		t.Error("a pause would stop the server after a few hundred messages")
 	}
 }
 

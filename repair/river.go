@@ -137,7 +137,7 @@ func (r *Repairer) schedule(ctx context.Context, client *river.Client[pgx.Tx], n
 			_, err = client.Insert(limited, choreArgs{Chore: name}, options)
 		}
 		cancel()
-		if delay = c.tick; err != nil && !errors.Is(err, context.Canceled) {
+		if delay = wait.Jitter(c.tick); err != nil && !errors.Is(err, context.Canceled) {
 			r.log.Warn("a job could not be scheduled", zap.String("job", name), zap.Error(err))
 			delay = retryAfter
 		}

@@ -65,9 +65,16 @@ func ReadTables(ctx context.Context, db xact.Querier, names []sqlname.Table) ([]
 	for i, name := range names {
 		schemas[i], tables[i] = name.Schema, name.Name
 	}
-	rows, _ := db.Query(ctx, tablesSQL, schemas, tables)
-	found, err := pgx.CollectRows(rows, pgx.RowTo[*Table])
-	if err != nil {
+	var found []*Table
+	batch := &pgx.Batch{}
+	// The leader asks every few seconds. Planning takes longer than the answer, and from about forty
+	// tables on PostgreSQL would also compile the query each time.
+	batch.Queue(`SELECT set_config('jit', 'off', true), set_config('plan_cache_mode', 'force_generic_plan', true)`)
+	batch.Queue(tablesSQL, schemas, tables).Query(func(rows pgx.Rows) (err error) {
+		found, err = pgx.CollectRows(rows, pgx.RowTo[*Table])
+		return err
+	})
+	if err := db.SendBatch(ctx, batch).Close(); err != nil {
 		return nil, fmt.Errorf("read the catalog: %w", err)
 	}
 	return found, nil

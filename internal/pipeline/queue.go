@@ -97,6 +97,13 @@ func (q *queue) take() *batch {
 	return b
 }
 
+// waiting reports whether take would return a batch at once.
+func (q *queue) waiting() bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return len(q.full) > 0 || q.due
+}
+
 func (q *queue) close() {
 	q.mu.Lock()
 	defer q.mu.Unlock()

@@ -29,8 +29,8 @@ func (p *Pipeline) Stream(ctx context.Context, stream *decoder.Stream, c Continu
 		time.AfterFunc(drainTimeout, abort)
 	})()
 
-	q, ready := newQueue(), make(chan *batch)
-	acks := newAcker(p, stream)
+	q, acks := newQueue(), newAcker(p, stream)
+	sink := &applier{p: p, acks: acks, ready: make(chan *batch)}
 	stages, stageCtx := errgroup.WithContext(draining)
 	defer context.AfterFunc(stageCtx, func() {
 		q.close()
@@ -48,21 +48,10 @@ func (p *Pipeline) Stream(ctx context.Context, stream *decoder.Stream, c Continu
 		return nil
 	})
 	stages.Go(func() error {
-		defer close(ready)
-		return p.prepare(stageCtx, q, ready)
+		defer close(sink.ready)
+		return p.prepare(stageCtx, q, sink)
 	})
-	stages.Go(func() error {
-		defer acks.finish()
-		for b := range ready {
-			if err := p.apply(stageCtx, b); err != nil {
-				return err
-			}
-			if err := acks.add(stageCtx, b); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
+	stages.Go(func() error { return sink.run(stageCtx) })
 	stages.Go(func() error { return acks.run(stageCtx) })
 	if err := stages.Wait(); err != nil {
 		return err
@@ -107,7 +96,7 @@ func (p *Pipeline) read(stream *decoder.Stream, q *queue, proof *prover, acks *a
 }
 
 // prepare overlaps the wait for visibility, and the encoding, with Redis's work on the batch before.
-func (p *Pipeline) prepare(ctx context.Context, q *queue, ready chan<- *batch) error {
+func (p *Pipeline) prepare(ctx context.Context, q *queue, sink *applier) error {
 	visibility := xact.Visibility{DB: p.Pool, Stuck: func(xid uint32) {
 		p.Log.Warn("a committed transaction is not visible yet; it is probably waiting for a synchronous standby", zap.Uint32("xid", xid))
 	}}
@@ -116,10 +105,8 @@ func (p *Pipeline) prepare(ctx context.Context, q *queue, ready chan<- *batch) e
 			return err
 		}
 		p.encode(b)
-		select {
-		case ready <- b:
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := sink.give(ctx, b, q.waiting()); err != nil {
+			return err
 		}
 	}
 	return nil

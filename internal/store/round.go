@@ -95,7 +95,7 @@ func (s *Store) scriptCalls(r *round) []*call {
 	open := make([]*call, len(r.scopes))
 	for i, ref := range r.refs {
 		c := open[r.scopeOf[i]]
-		if c == nil || len(c.items) == 4*chunk {
+		if c == nil || len(c.items) == readChunk {
 			c = &call{keys: []string{s.Record(ref.Shard), s.Domain(ref.Shard, ref.Domain)}}
 			open[r.scopeOf[i]], calls = c, append(calls, c)
 		}

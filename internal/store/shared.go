@@ -92,7 +92,7 @@ func (sh *sharedReads) takeNext() *round {
 		sh.idle.Broadcast()
 		return nil
 	}
-	sh.next, sh.lastSize = nil, min(len(r.refs), chunk)
+	sh.next, sh.lastSize = nil, min(len(r.refs), readChunk)
 	return r
 }
 

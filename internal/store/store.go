@@ -16,8 +16,9 @@ import (
 	"github.com/fencepost-cdc/fencepost/internal/keys"
 )
 
-// chunk bounds the keys of one script call. Readers wait behind a script, and Lua's unpack fails near 8,000.
-const chunk = 250
+// Readers wait behind a script, so these keep each call near two milliseconds: chunk bounds the
+// fences that one decodes and writes, and readChunk those that one only reads.
+const chunk, readChunk = 100, 1000
 
 //go:embed lua/*.lua
 var lua embed.FS

@@ -3,6 +3,7 @@ package wait
 
 import (
 	"context"
+	"math/rand/v2"
 	"time"
 )
 
@@ -13,4 +14,10 @@ func For(ctx context.Context, d time.Duration) bool {
 	case <-time.After(d):
 	}
 	return ctx.Err() == nil
+}
+
+// Jitter shortens a task's interval by up to a quarter. Tasks that start together would otherwise
+// stay in step, and their bursts would delay the changes that arrive meanwhile.
+func Jitter(interval time.Duration) time.Duration {
+	return interval - rand.N(interval/4+1) //nolint:gosec // jitter
 }

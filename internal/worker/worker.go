@@ -173,7 +173,7 @@ func (e endsSession) Unwrap() error { return e.error }
 // every runs pass now and then at each interval, until ctx ends or a pass ends the session.
 func (w *Worker) every(ctx context.Context, task string, interval time.Duration, pass func(context.Context) error) error {
 	for ctx.Err() == nil {
-		next := time.Now().Add(interval)
+		next := time.Now().Add(wait.Jitter(interval))
 		err := within(ctx, checkTimeout, pass)
 		if _, ends := errors.AsType[endsSession](err); ends {
 			return err

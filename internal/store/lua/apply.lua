@@ -12,8 +12,9 @@ if owner ~= '' then
   if held[2] ~= from then return {held[2] == to and 'ok' or 'moved'} end
 end
 -- Scripts do not roll back: fail on a key of the wrong type before anything is written.
+local length
 if #changes > 0 then
-  call('XLEN', INVALIDATIONS)
+  length = call('XLEN', INVALIDATIONS)
   call('ZCARD', PENDING)
 end
 if #events > 0 then call('XLEN', EVENTS) end
@@ -60,7 +61,8 @@ end
 -- The loop below bounds the worker's speed, and converting numbers would be a fifth of it.
 -- So it compares digits of equal length as text, and builds each seq from its tens and a digit.
 local DIGITS = {[0] = '0', '1', '2', '3', '4', '5', '6', '7', '8', '9'}
-local seq = tonumber(held[3]) or 0
+local before = tonumber(held[3]) or 0
+local seq = before
 local unit = seq % 10
 local tens = seq < 10 and '' or format('%d', (seq - unit) / 10)
 
@@ -119,9 +121,8 @@ if count > 0 then call('MSET', unpack(written)) end
 for at, expires in pairs(placeholders) do
   if expires > 0 then call('PEXPIREAT', KEYS[FIRST + at - 1], format('%d', expires)) end
 end
-if #changes > 0 then
-  call('HSET', STATE, 'seq', format('%d', seq))
-  if max_len ~= '0' then call('XTRIM', INVALIDATIONS, 'MAXLEN', '~', max_len) end
+if length and max_len ~= '0' and length + seq - before > tonumber(max_len) then
+  call('XTRIM', INVALIDATIONS, 'MAXLEN', '~', max_len)
 end
 
 for e = 1, #events, 6 do
@@ -131,7 +132,9 @@ for e = 1, #events, 6 do
   call('XADD', EVENTS, '*', unpack(fields))
 end
 
-if owner ~= '' then
-  call('HSET', STATE, 'position', to, 'witness', witness, 'applied_at', format('%d', math.floor(micros() / 1000)))
+if owner == '' then
+  call('HSET', STATE, 'seq', tens .. DIGITS[unit])
+else
+  call('HSET', STATE, 'seq', tens .. DIGITS[unit], 'position', to, 'witness', witness, 'applied_at', format('%d', micros() / 1000))
 end
 return {'ok'}
