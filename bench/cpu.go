@@ -32,14 +32,16 @@ func cpuTime(pid int) time.Duration {
 	return 0
 }
 
-// watchSteal returns a function that prints how much of the wanted CPU time a hypervisor has withheld since.
-func watchSteal() func() {
+// watchSteal returns a function that says what share of the CPU time asked for a hypervisor has withheld since.
+func watchSteal() func() float64 {
 	before := counters("/proc/stat", "u")
-	return func() {
-		if after := counters("/proc/stat", "u"); len(after) > 7 {
-			spent := func(i int) float64 { return float64(after[i] - before[i]) }
-			fmt.Printf("  (the hypervisor withheld %.0f%% of the CPU time asked for)\n", 100*spent(7)/(spent(0)+spent(1)+spent(2)+spent(6)+spent(7)))
+	return func() float64 {
+		after := counters("/proc/stat", "u")
+		if len(after) <= 7 {
+			return 0
 		}
+		spent := func(i int) float64 { return float64(after[i] - before[i]) }
+		return spent(7) / max(spent(0)+spent(1)+spent(2)+spent(6)+spent(7), 1)
 	}
 }
 

@@ -36,8 +36,7 @@ func drain(ctx context.Context, r run, per int, target string) error {
 		return err
 	}
 	defer d.Close()
-	t, rate := &table{}, func(took time.Duration) float64 { return float64(r.rows) / took.Seconds() }
-	for range r.rounds {
+	t, err := r.repeat(func(t *table) error {
 		if err := d.backlog(ctx, per); err != nil {
 			return err
 		}
@@ -53,8 +52,12 @@ func drain(ctx context.Context, r run, per int, target string) error {
 			if err != nil {
 				return fmt.Errorf("%s: %w", step.name, err)
 			}
-			t.add(step.name, rate(took))
+			t.add(step.name, float64(r.rows)/took.Seconds())
 		}
+		return nil
+	})
+	if err != nil {
+		return err
 	}
 	t.print(fmt.Sprintf("Drain %d updates, %d per transaction", r.rows, per))
 	t.ratio("worker / pg_recvlogical", workerRate, recvRate, target)
@@ -113,17 +116,15 @@ func (d *deployment) patrol(ctx context.Context, want int) (time.Duration, error
 
 // cluster drains into three local primaries. With few cores this shows what sharding costs, not what it gains.
 func cluster(ctx context.Context, r run) error {
-	t := &table{}
 	for _, shards := range []int{1, 3, 12} {
-		if err := drainCluster(ctx, r, t, shards); err != nil {
+		if err := drainCluster(ctx, r, shards); err != nil {
 			return err
 		}
 	}
-	t.print(fmt.Sprintf("Drain %d updates, 100 per transaction, into a Redis Cluster of three primaries", r.rows))
 	return nil
 }
 
-func drainCluster(ctx context.Context, r run, t *table, shards int) error {
+func drainCluster(ctx context.Context, r run, shards int) error {
 	servers, err := localenv.StartCluster(ctx, 3, 0)
 	if err != nil {
 		return err
@@ -140,15 +141,16 @@ func drainCluster(ctx context.Context, r run, t *table, shards int) error {
 		return err
 	}
 	defer d.Close()
-	for range r.rounds {
+	t, err := r.repeat(func(t *table) error {
 		if err := d.backlog(ctx, 100); err != nil {
 			return err
 		}
 		took, err := d.drain(ctx, r.rows)
-		if err != nil {
-			return err
-		}
-		t.add(fmt.Sprintf("redis.shards: %d, changes/s", shards), float64(r.rows)/took.Seconds())
+		t.add(workerRate, float64(r.rows)/took.Seconds())
+		return err
+	})
+	if err == nil {
+		t.print(fmt.Sprintf("Drain %d updates, 100 per transaction, into a Cluster of three primaries with redis.shards: %d", r.rows, shards))
 	}
-	return nil
+	return err
 }

@@ -16,7 +16,8 @@ import (
 )
 
 func latency(ctx context.Context, r run) error {
-	commits := int(2 * r.spell / time.Millisecond)
+	// Each side has just started, so it is timed only after a warm-up.
+	warmUp, commits := int(2*r.spell/time.Millisecond), int(5*r.spell/time.Millisecond)
 	d, err := deploy(ctx, commits)
 	if err != nil {
 		return err
@@ -26,16 +27,15 @@ func latency(ctx context.Context, r run) error {
 	if err != nil {
 		return err
 	}
-	t := &table{}
-	record := func(name, stream string) error {
+	record := func(t *table, name, stream string) error {
 		delays, err := d.commitToRead(ctx, stream, commits)
 		if err == nil {
-			t.add(name+", p50 in µs", quantile(delays, 0.5))
-			t.add(name+", p99 in µs", quantile(delays, 0.99))
+			t.add(name+", p50 in µs", quantile(delays[warmUp:], 0.5))
+			t.add(name+", p99 in µs", quantile(delays[warmUp:], 0.99))
 		}
 		return err
 	}
-	withRelay := func() error {
+	withRelay := func(t *table) error {
 		process, err := localenv.StartProcess(self, []string{relayCommand, d.PostgresURL(), d.Redis.Addr()})
 		if err != nil {
 			return err
@@ -44,17 +44,15 @@ func latency(ctx context.Context, r run) error {
 		if err := d.await(ctx, "the relay streams", `SELECT count(*) = 1 FROM pg_stat_replication WHERE state = 'streaming'`); err != nil {
 			return err
 		}
-		return record("bare relay", relayStream)
+		return record(t, "bare relay", relayStream)
 	}
-	for range r.rounds {
-		for _, step := range []func() error{
-			func() error { return record("worker", d.store.Invalidations(0)) },
-			func() error { return d.stop(ctx) }, withRelay, func() error { return d.start(ctx) },
-		} {
-			if err := step(); err != nil {
-				return err
-			}
-		}
+	t, err := r.repeat(func(t *table) error {
+		return inTurn(
+			func() error { return record(t, "worker", d.store.Invalidations(0)) }, func() error { return d.stop(ctx) },
+			func() error { return withRelay(t) }, func() error { return d.start(ctx) })
+	})
+	if err != nil {
+		return err
 	}
 	t.print("From sending COMMIT to a blocked XREAD, at 1,000 transactions/s")
 	t.ratio("worker / relay, p50", "worker, p50 in µs", "bare relay, p50 in µs", "at most 2x")

@@ -20,7 +20,9 @@ import (
 type run struct {
 	rounds int
 	rows   int
-	spell  time.Duration
+	// spare is how many rounds may be run again because the machine was disturbed.
+	spare int
+	spell time.Duration
 }
 
 type section struct {
@@ -47,6 +49,7 @@ func bench() error {
 		names = append(names, s.name)
 	}
 	flag.IntVar(&r.rounds, "rounds", 5, "rounds per measurement")
+	flag.IntVar(&r.spare, "spare", 5, "further rounds per measurement, to replace those that a hypervisor disturbed")
 	flag.IntVar(&r.rows, "rows", 300_000, "rows per drain")
 	flag.DurationVar(&r.spell, "spell", time.Second, "length of each timed loop")
 	only := flag.String("only", strings.Join(names, ","), "sections to run")
@@ -59,8 +62,8 @@ func bench() error {
 		return relay(ctx, flag.Arg(1), flag.Arg(2))
 	}
 	chosen := strings.Split(*only, ",")
-	if r.rounds < 1 || r.rows < 1000 || r.rows%1000 != 0 || slices.ContainsFunc(chosen, func(name string) bool { return !slices.Contains(names, name) }) {
-		return fmt.Errorf("-rounds must be positive, -rows a multiple of 1000, and -only among %v", names)
+	if r.rounds < 1 || r.spare < 0 || r.rows < 1000 || r.rows%1000 != 0 || slices.ContainsFunc(chosen, func(name string) bool { return !slices.Contains(names, name) }) {
+		return fmt.Errorf("-rounds must be positive, -spare not negative, -rows a multiple of 1000, and -only among %v", names)
 	}
 	if *profile != "" {
 		file, err := os.Create(*profile)
@@ -75,11 +78,9 @@ func bench() error {
 	fmt.Printf("%s/%s, %d cores, %s; %d rounds\n", runtime.GOOS, runtime.GOARCH, runtime.NumCPU(), runtime.Version(), r.rounds)
 	for _, s := range sections {
 		if slices.Contains(chosen, s.name) {
-			reportSteal := watchSteal()
 			if err := s.measure(ctx, r); err != nil {
 				return fmt.Errorf("%s: %w", s.name, err)
 			}
-			reportSteal()
 		}
 	}
 	return nil

@@ -56,7 +56,7 @@ func (d *deployment) patrolPeak(ctx context.Context) (peak float64, err error) {
 }
 
 func memory(ctx context.Context, r run) error {
-	t, huge := &table{}, r.rows*50/3
+	t, huge, steal := &table{}, r.rows*50/3, watchSteal()
 	d, err := deploy(ctx, 0)
 	if err != nil {
 		return err
@@ -103,6 +103,7 @@ func memory(ctx context.Context, r run) error {
 	if err := weigh(fmt.Sprintf("one transaction of %d rows", huge), 2*fences+huge); err != nil {
 		return err
 	}
+	t.withheld = steal()
 	t.print("Memory (target for the worker: under 100 MB)")
 	return nil
 }

@@ -125,8 +125,8 @@ func (a *app) localReads(ctx context.Context, r run) error {
 
 // readsDuringDrain shows how long readers wait behind the worker's script calls.
 func (a *app) readsDuringDrain(ctx context.Context, r run) error {
-	t, read := &table{}, reader(ctx, a.rooms)
-	for range r.rounds {
+	read := reader(ctx, a.rooms)
+	t, err := r.repeat(func(t *table) error {
 		if err := a.backlog(ctx, 100); err != nil {
 			return err
 		}
@@ -179,7 +179,10 @@ func (a *app) readsDuringDrain(ctx context.Context, r run) error {
 		t.add("strong read, p99 in µs", quantile(during, 0.99))
 		t.add("script calls of over 500 µs, p50 in µs", quantile(calls, 0.5))
 		t.add("script calls of over 500 µs, p99 in µs", quantile(calls, 0.99))
+		return nil
+	})
+	if err == nil {
+		t.print("While the worker drains a backlog")
 	}
-	t.print("While the worker drains a backlog")
-	return nil
+	return err
 }

@@ -12,13 +12,27 @@ import (
 	"github.com/fencepost-cdc/fencepost/repair"
 )
 
-// scale compares each job with itself at ten times the size.
+// scale compares each job with itself at ten times the size. Every round takes both sizes.
 func scale(ctx context.Context, r run) error {
-	t, small, large := &table{}, r.rows/3, r.rows/3*10
-	for _, rows := range []int{small, large} {
-		if err := measureAt(ctx, r, t, rows); err != nil {
+	small, large := r.rows/3, r.rows/3*10
+	few, err := deploy(ctx, small)
+	if err != nil {
+		return err
+	}
+	defer few.Close()
+	many, err := deploy(ctx, large)
+	if err != nil {
+		return err
+	}
+	defer many.Close()
+	t, err := r.repeat(func(t *table) error {
+		if err := few.measureJobs(ctx, t); err != nil {
 			return err
 		}
+		return many.measureJobs(ctx, t)
+	})
+	if err != nil {
+		return err
 	}
 	t.print("Ten times the size")
 	for _, figure := range []struct{ name, target string }{
@@ -39,38 +53,27 @@ const (
 
 func sized(name string, rows int) string { return fmt.Sprintf("%d rows: %s", rows, name) }
 
-func measureAt(ctx context.Context, r run, t *table, rows int) error {
-	d, err := deploy(ctx, rows)
-	if err != nil {
-		return err
-	}
-	defer d.Close()
-	timed := func(name string, measure func(context.Context, int) (time.Duration, error), size int) {
-		if err == nil {
-			var took time.Duration
-			took, err = measure(ctx, size)
-			t.add(sized(name, rows), micros(took)/1000)
+func (d *deployment) measureJobs(ctx context.Context, t *table) error {
+	timed := func(name string, measure func(context.Context, int) (time.Duration, error), size int) func() error {
+		return func() error {
+			redisBefore := cpuTime(d.Redis.PID())
+			took, err := measure(ctx, size)
+			t.add(sized(name, d.rows), micros(took)/1000)
+			t.add(sized(name, d.rows)+" of Redis's CPU", micros(cpuTime(d.Redis.PID())-redisBefore)/1000)
+			return err
 		}
 	}
-	for round := 0; round < min(r.rounds, 3) && err == nil; round++ {
-		err = d.backlog(ctx, 100)
-		timed(drainTime, d.drain, rows)
-		timed(patrolTime, d.patrol, rows)
-		if err != nil {
-			break
-		}
-		var peak, patrol float64
-		if patrol, err = d.patrolPeak(ctx); err == nil {
-			peak, err = d.stopAndWeigh(ctx)
-		}
-		t.add(sized(workerPeak, rows), peak)
-		t.add(sized(patrolPeak, rows), patrol)
-		timed(sweepTime, d.sweep, rows/10)
-		if err == nil {
-			err = d.start(ctx)
+	weighed := func(name string, measure func(context.Context) (float64, error)) func() error {
+		return func() error {
+			peak, err := measure(ctx)
+			t.add(sized(name, d.rows), peak)
+			return err
 		}
 	}
-	return err
+	return inTurn(
+		func() error { return d.backlog(ctx, 100) }, timed(drainTime, d.drain, d.rows), timed(patrolTime, d.patrol, d.rows),
+		weighed(patrolPeak, d.patrolPeak), weighed(workerPeak, d.stopAndWeigh), timed(sweepTime, d.sweep, d.rows/10),
+		func() error { return d.start(ctx) })
 }
 
 // sweep plants n reservations of a transaction that is long over, and times `repair sweep`.
