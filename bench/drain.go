@@ -11,8 +11,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/fencepost-cdc/fencepost/internal/localenv"
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 	"github.com/fencepost-cdc/fencepost/internal/sandbox"
-	"github.com/fencepost-cdc/fencepost/repair"
 )
 
 const (

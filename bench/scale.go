@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/fencepost-cdc/fencepost/internal/keys"
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 	"github.com/fencepost-cdc/fencepost/internal/sandbox"
 	"github.com/fencepost-cdc/fencepost/internal/store"
-	"github.com/fencepost-cdc/fencepost/repair"
 )
 
 // scale compares each job with itself at ten times the size. Every round takes both sizes.

@@ -17,12 +17,15 @@ func TestExportedNamesAreThoseOfAPITxt(t *testing.T) {
 	var got []string
 	for name, text := range files(t, ".go") {
 		pkg := path.Dir(name)
-		if !slices.Contains([]string{"cache", "fence", "outbox", "sql", "streams"}, pkg) || strings.HasSuffix(name, "_test.go") {
+		if strings.HasPrefix(name, "internal/") || strings.HasSuffix(name, "_test.go") {
 			continue
 		}
 		file, err := parser.ParseFile(token.NewFileSet(), name, text, parser.SkipObjectResolution)
 		if err != nil {
 			t.Fatal(err)
+		}
+		if file.Name.Name == "main" {
+			continue
 		}
 		ast.FileExports(file)
 		for _, decl := range file.Decls {

@@ -14,6 +14,13 @@ if [ "$(go env GOOS)" != darwin ]; then
 	fi
 fi
 
-# Go's test cache cannot see the servers and commands that tests start.
+# Most packages run the commands, and would each link them again.
+FENCEPOST_TEST_COMMANDS=$(mktemp -d)
+export FENCEPOST_TEST_COMMANDS
+trap 'rm -rf "$FENCEPOST_TEST_COMMANDS"' EXIT
+trap 'exit 130' INT TERM
+go build -ldflags=-w -o "$FENCEPOST_TEST_COMMANDS/" ./cmd/...
+
+# Go's test cache cannot see the servers and commands that tests start. `make lint` does the vetting.
 set -x
-exec go test $race -count=1 -timeout 20m "$@"
+go test $race -count=1 -vet=off -timeout 20m "$@"

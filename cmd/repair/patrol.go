@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fencepost-cdc/fencepost/internal/cli"
-	"github.com/fencepost-cdc/fencepost/repair"
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 )
 
 func patrolCommand() *cobra.Command {

@@ -11,9 +11,9 @@ import (
 	"github.com/fencepost-cdc/fencepost/internal/cli"
 	"github.com/fencepost-cdc/fencepost/internal/keys"
 	"github.com/fencepost-cdc/fencepost/internal/metrics"
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 	"github.com/fencepost-cdc/fencepost/internal/rules"
 	"github.com/fencepost-cdc/fencepost/internal/store"
-	"github.com/fencepost-cdc/fencepost/repair"
 )
 
 const redisTimeout = 10 * time.Second

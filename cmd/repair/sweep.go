@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fencepost-cdc/fencepost/internal/registry"
-	"github.com/fencepost-cdc/fencepost/repair"
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 )
 
 func sweepCommand() *cobra.Command {

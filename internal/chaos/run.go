@@ -10,9 +10,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 	"github.com/fencepost-cdc/fencepost/internal/sandbox"
 	"github.com/fencepost-cdc/fencepost/internal/wait"
-	"github.com/fencepost-cdc/fencepost/repair"
 )
 
 // patience bounds whatever must happen eventually. It is long, so that only a hang exceeds it on a busy machine.

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 	"github.com/fencepost-cdc/fencepost/internal/sandbox"
-	"github.com/fencepost-cdc/fencepost/repair"
 	"github.com/fencepost-cdc/fencepost/streams"
 )
 

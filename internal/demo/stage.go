@@ -13,8 +13,8 @@ import (
 
 	"github.com/fencepost-cdc/fencepost/cache"
 	"github.com/fencepost-cdc/fencepost/fence"
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 	"github.com/fencepost-cdc/fencepost/internal/sandbox"
-	"github.com/fencepost-cdc/fencepost/repair"
 	"github.com/fencepost-cdc/fencepost/streams"
 )
 

@@ -11,9 +11,9 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/fencepost-cdc/fencepost/fence"
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 	"github.com/fencepost-cdc/fencepost/internal/sandbox"
 	"github.com/fencepost-cdc/fencepost/outbox"
-	"github.com/fencepost-cdc/fencepost/repair"
 	"github.com/fencepost-cdc/fencepost/streams"
 )
 

@@ -159,7 +159,7 @@ func Build(ctx context.Context, dir, pkg string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	// Debug information is half of the time to link, and most test packages link both commands.
+	// Debug information is half of the time to link.
 	if out, err := exec.CommandContext(ctx, "go", "build", "-ldflags=-w", "-o", program, pkg).CombinedOutput(); err != nil {
 		return "", fmt.Errorf("go build %s: %w\n%s", pkg, err, out)
 	}

@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"unicode/utf8"
 
-	"github.com/fencepost-cdc/fencepost/decoder"
+	"github.com/fencepost-cdc/fencepost/internal/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/delivery"
 	"github.com/fencepost-cdc/fencepost/internal/keys"
 	"github.com/fencepost-cdc/fencepost/internal/store"

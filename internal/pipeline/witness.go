@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/fencepost-cdc/fencepost/decoder"
+	"github.com/fencepost-cdc/fencepost/internal/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/xact"
 )
 

@@ -7,9 +7,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/fencepost-cdc/fencepost/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/catalog"
 	"github.com/fencepost-cdc/fencepost/internal/config"
+	"github.com/fencepost-cdc/fencepost/internal/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/rules"
 	"github.com/fencepost-cdc/fencepost/internal/sqlname"
 	"github.com/fencepost-cdc/fencepost/internal/xact"

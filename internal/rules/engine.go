@@ -8,8 +8,8 @@ import (
 	"bytes"
 	"slices"
 
-	"github.com/fencepost-cdc/fencepost/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/config"
+	"github.com/fencepost-cdc/fencepost/internal/decoder"
 )
 
 // Engine holds compiled rules. It reuses buffers, so each goroutine needs its own.

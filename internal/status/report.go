@@ -5,8 +5,8 @@ package status
 import (
 	"time"
 
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 	"github.com/fencepost-cdc/fencepost/internal/xact"
-	"github.com/fencepost-cdc/fencepost/repair"
 )
 
 // State sums a report up.

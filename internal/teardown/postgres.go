@@ -7,8 +7,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/fencepost-cdc/fencepost/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/config"
+	"github.com/fencepost-cdc/fencepost/internal/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/registry"
 )
 

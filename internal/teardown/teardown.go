@@ -11,8 +11,8 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/redis/go-redis/v9"
 
-	"github.com/fencepost-cdc/fencepost/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/config"
+	"github.com/fencepost-cdc/fencepost/internal/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/provision"
 )
 

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"sync"
@@ -95,9 +96,12 @@ func Eventually(t testing.TB, what string, cond func() bool) {
 	}
 }
 
-// Binary builds cmd/<name>, once per test binary, and returns the program's path.
+// Binary returns the path of cmd/<name>. Unless scripts/test.sh has built it for all packages, it does that once for this one.
 func Binary(t testing.TB, name string) string {
 	t.Helper()
+	if dir := os.Getenv("FENCEPOST_TEST_COMMANDS"); dir != "" {
+		return filepath.Join(dir, name)
+	}
 	shared.Lock()
 	if shared.binaries == nil {
 		shared.binaries = map[string]func() (string, error){}

@@ -8,8 +8,8 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 	"github.com/fencepost-cdc/fencepost/internal/status"
-	"github.com/fencepost-cdc/fencepost/repair"
 )
 
 // adminTimeout is long because a pattern takes a scan of every key in Redis.

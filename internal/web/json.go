@@ -7,8 +7,8 @@ import (
 	"io"
 	"net/http"
 
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 	"github.com/fencepost-cdc/fencepost/internal/status"
-	"github.com/fencepost-cdc/fencepost/repair"
 )
 
 // maxBody leaves room for the longest key that the SQL functions take.

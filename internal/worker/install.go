@@ -7,8 +7,8 @@ import (
 
 	"github.com/fencepost-cdc/fencepost/internal/deployment"
 	"github.com/fencepost-cdc/fencepost/internal/registry"
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 	"github.com/fencepost-cdc/fencepost/internal/store"
-	"github.com/fencepost-cdc/fencepost/repair"
 	"github.com/fencepost-cdc/fencepost/sql"
 )
 

@@ -8,7 +8,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/fencepost-cdc/fencepost/decoder"
+	"github.com/fencepost-cdc/fencepost/internal/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/delivery"
 	"github.com/fencepost-cdc/fencepost/internal/pipeline"
 	"github.com/fencepost-cdc/fencepost/internal/registry"

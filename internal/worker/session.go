@@ -9,8 +9,8 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/fencepost-cdc/fencepost/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/catalog"
+	"github.com/fencepost-cdc/fencepost/internal/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/deployment"
 	"github.com/fencepost-cdc/fencepost/internal/mapping"
 	"github.com/fencepost-cdc/fencepost/internal/pipeline"

@@ -25,10 +25,10 @@ import (
 	"github.com/fencepost-cdc/fencepost/internal/keys"
 	"github.com/fencepost-cdc/fencepost/internal/metrics"
 	"github.com/fencepost-cdc/fencepost/internal/registry"
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 	"github.com/fencepost-cdc/fencepost/internal/rules"
 	"github.com/fencepost-cdc/fencepost/internal/store"
 	"github.com/fencepost-cdc/fencepost/internal/wait"
-	"github.com/fencepost-cdc/fencepost/repair"
 )
 
 // Deps is what a worker needs from its process.

@@ -12,16 +12,16 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"go.uber.org/zap"
 
-	"github.com/fencepost-cdc/fencepost/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/config"
+	"github.com/fencepost-cdc/fencepost/internal/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/localenv"
 	"github.com/fencepost-cdc/fencepost/internal/metrics"
 	"github.com/fencepost-cdc/fencepost/internal/registry"
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 	"github.com/fencepost-cdc/fencepost/internal/rig"
 	"github.com/fencepost-cdc/fencepost/internal/rules"
 	"github.com/fencepost-cdc/fencepost/internal/store"
 	"github.com/fencepost-cdc/fencepost/internal/testenv"
-	"github.com/fencepost-cdc/fencepost/repair"
 )
 
 func TestMain(m *testing.M) { testenv.Main(m) }

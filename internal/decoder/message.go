@@ -1,7 +1,5 @@
 // Package decoder turns PostgreSQL's write-ahead log into committed changes, and keeps the slots
 // and publications that this takes. It knows nothing of Redis.
-//
-// It serves Fencepost's own commands. Applications use packages cache, fence, outbox and streams.
 package decoder
 
 import (

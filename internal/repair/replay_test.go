@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 	"github.com/fencepost-cdc/fencepost/internal/testenv"
 	"github.com/fencepost-cdc/fencepost/internal/xact"
-	"github.com/fencepost-cdc/fencepost/repair"
 )
 
 func (s *site) here() xact.LSN { return must(xact.InsertLSN(s.t.Context(), s.Pool)) }

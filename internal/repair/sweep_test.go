@@ -9,9 +9,9 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 	"github.com/fencepost-cdc/fencepost/internal/store"
 	"github.com/fencepost-cdc/fencepost/internal/testenv"
-	"github.com/fencepost-cdc/fencepost/repair"
 )
 
 func (s *site) sweep(want repair.SweepReport) {

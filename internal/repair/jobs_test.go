@@ -4,9 +4,9 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 	"github.com/fencepost-cdc/fencepost/internal/store"
 	"github.com/fencepost-cdc/fencepost/internal/testenv"
-	"github.com/fencepost-cdc/fencepost/repair"
 	"github.com/fencepost-cdc/fencepost/sql"
 )
 

@@ -1,8 +1,6 @@
 // Package repair puts right what the stream of changes cannot: the sweeper ends the reservations
 // of writers that died, the patrol compares every fence with its row, and a replay applies past
 // changes again. It also runs the worker's background jobs.
-//
-// It serves Fencepost's own commands. Applications use packages cache, fence, outbox and streams.
 package repair
 
 import (

@@ -9,10 +9,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fencepost-cdc/fencepost/internal/repair"
 	"github.com/fencepost-cdc/fencepost/internal/rig"
 	"github.com/fencepost-cdc/fencepost/internal/store"
 	"github.com/fencepost-cdc/fencepost/internal/testenv"
-	"github.com/fencepost-cdc/fencepost/repair"
 )
 
 type relations = map[repair.Relation]int64
