@@ -82,8 +82,12 @@ func TestG1TwoWritersReserveOneVersionAcrossAFlush(t *testing.T) {
 	c := newScene(t)
 	c.reserveMissing(1)
 	must(t, c.s.Redis().FlushAll(t.Context()).Err())
-	c.reserveMissing(1)
+	reserved := c.reserveMissing(1)
 	// The first writer commits, which is all that recovery waits for. The second will replace its row.
 	rearm(t, c.s)
-	c.refuses(c.load(1))
+	first := c.load(1)
+	c.refuses(first)
+	_, err := c.s.Commit(t.Context(), "writer", []Written{{Ref: c.ref, Reserved: reserved}})
+	must(t, err)
+	c.refuses(first)
 }

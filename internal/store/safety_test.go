@@ -5,6 +5,7 @@ import (
 	"errors"
 	"flag"
 	"math/rand/v2"
+	"slices"
 	"strconv"
 	"testing"
 	"time"
@@ -21,7 +22,8 @@ type world struct {
 	ref keys.Ref
 	rng *rand.Rand
 
-	row     row
+	row row
+	// locked is for the row. Writers that found none hold no lock, and only a reservation keeps them apart.
 	locked  bool
 	wal     []logged
 	lastXID uint64
@@ -50,6 +52,17 @@ type cached struct {
 
 func (w *world) then(step func()) { w.steps = append(w.steps, step) }
 
+// when is then for a step that has to wait.
+func (w *world) when(ready func() bool, step func()) {
+	w.then(func() {
+		if ready() {
+			step()
+		} else {
+			w.when(ready, step)
+		}
+	})
+}
+
 func (w *world) commit(xid uint64, version Version, raw bool) {
 	change := Change{Op: Update, Domain: "room", Key: w.ref.Key, Version: version.String(), XID: uint32(xid & 0xffffffff)}
 	if !version.Valid {
@@ -62,7 +75,7 @@ func (w *world) commit(xid uint64, version Version, raw bool) {
 
 func (w *world) rawWrite() {
 	choices := []Version{{}, V(1), w.row.version, V(w.row.version.N + 1)}
-	if version := choices[w.rng.IntN(len(choices))]; !w.locked && (version.Valid || w.row.version.Valid) {
+	if version := choices[w.rng.IntN(len(choices))]; len(w.open) == 0 && (version.Valid || w.row.version.Valid) {
 		w.lastXID++
 		w.rawInFlight++
 		w.commit(w.lastXID, version, true)
@@ -80,17 +93,29 @@ func (w *world) work() {
 	w.wal = w.wal[1:]
 }
 
-func (w *world) read() {
+// prepare reports false while readers have to bypass Redis.
+func (w *world) prepare() (Fence, bool) {
 	fences, _, err := w.s.Prepare(context.Background(), []keys.Ref{w.ref}, nil, 0)
+	if errors.Is(err, ErrUnarmed) {
+		return Fence{}, false
+	}
 	must(w.t, err)
+	return fences[0].Fence, true
+}
+
+func (w *world) read() {
+	was, ok := w.prepare()
+	if !ok {
+		return
+	}
 	w.then(func() {
 		loaded := w.row
 		w.then(func() {
-			_, err := w.s.Raise(context.Background(), []Loaded{{Ref: w.ref, Was: fences[0].Fence, Found: loaded.version.Valid, Version: loaded.version, TTL: time.Hour}})
+			_, err := w.s.Raise(context.Background(), []Loaded{{Ref: w.ref, Was: was, Found: loaded.version.Valid, Version: loaded.version, TTL: time.Hour}})
 			must(w.t, err)
 			// Kept whatever Raise says.
 			if loaded.version.Valid {
-				w.entries = append(w.entries, cached{Stamp{fences[0].Generation, loaded.version}, loaded.content})
+				w.entries = append(w.entries, cached{Stamp{was.Generation, loaded.version}, loaded.content})
 			}
 		})
 	})
@@ -98,9 +123,9 @@ func (w *world) read() {
 
 // borrow reads the row as a derived value's second source, which repairs no fence.
 func (w *world) borrow() {
-	fences, _, err := w.s.Prepare(context.Background(), []keys.Ref{w.ref}, nil, 0)
-	must(w.t, err)
-	w.then(func() { w.entries = append(w.entries, cached{fences[0].Borrowed(), w.row.content}) })
+	if was, ok := w.prepare(); ok {
+		w.then(func() { w.entries = append(w.entries, cached{was.Borrowed(), w.row.content}) })
+	}
 }
 
 func (w *world) fencedWrite() {
@@ -111,14 +136,16 @@ func (w *world) fencedWrite() {
 	xid, ctx := w.lastXID, context.Background()
 	writer := Writer{Token: "t" + strconv.FormatUint(xid, 10), XID: xid, Lease: time.Minute, Snapshot: xact.Snapshot{Max: xid, Open: w.open}}
 	granted, err := w.s.Reserve(ctx, writer, []Claim{{Ref: w.ref, Fingerprint: fingerprint, Versioned: true, Observed: w.row.version}})
-	if errors.Is(err, ErrConflict) {
-		w.t.Fatal("a conflict, though no other writer is open")
+	if errors.Is(err, ErrConflict) && len(w.open) > 0 {
+		return
 	}
 	must(w.t, err)
-	w.locked, w.open = true, []uint64{xid}
-	w.then(func() {
-		commits, dies, deletes := w.rng.IntN(4) > 0, w.rng.IntN(4) == 0, w.row.version.Valid && w.rng.IntN(4) == 0
-		if w.locked, w.open = false, nil; commits && deletes {
+	locks := w.row.version.Valid
+	w.locked, w.open = locks, append(w.open, xid)
+	w.when(func() bool { return locks || !w.locked }, func() {
+		commits, dies, deletes := w.rng.IntN(4) > 0, w.rng.IntN(4) == 0, locks && w.rng.IntN(3) == 0
+		w.locked, w.open = false, slices.DeleteFunc(w.open, func(open uint64) bool { return open == xid })
+		if commits && deletes {
 			w.commit(xid, Version{}, false)
 		} else if commits {
 			w.commit(xid, granted[0].Version, false)
@@ -142,12 +169,15 @@ func (w *world) fencedWrite() {
 func (w *world) sweep() {
 	p := inspect(w.t, w.s, w.ref).Pending
 	w.then(func() {
-		if p == nil || (len(w.open) > 0 && w.open[0] == p.XID) {
+		if p == nil || slices.Contains(w.open, p.XID) {
 			return
 		}
-		version := w.row.version
+		settlement := Settlement{Ref: w.ref, Token: p.Token}
+		if p.Version.Valid {
+			settlement.Version, settlement.Gone = w.row.version, !w.row.version.Valid
+		}
 		w.then(func() {
-			_, err := w.s.Settle(context.Background(), []Settlement{{Ref: w.ref, Token: p.Token, Version: version, Gone: !version.Valid}})
+			_, err := w.s.Settle(context.Background(), []Settlement{settlement})
 			must(w.t, err)
 		})
 	})
@@ -168,8 +198,25 @@ func (w *world) raiseFloor() {
 	}
 }
 
+// flush loses everything, and recovers as a client does.
+func (w *world) flush() {
+	if w.rng.IntN(2) > 0 {
+		return
+	}
+	ctx := context.Background()
+	must(w.t, w.s.Redis().FlushAll(ctx).Err())
+	tickets, err := w.s.Hold(ctx)
+	must(w.t, err)
+	listed := slices.Clone(w.open)
+	stillOpen := func(xid uint64) bool { return slices.Contains(w.open, xid) }
+	w.when(func() bool { return !slices.ContainsFunc(listed, stillOpen) }, func() {
+		_, err := w.s.Arm(ctx, tickets, []Definition{{Name: "room", Fingerprint: fingerprint, Open: true}}, false)
+		must(w.t, err)
+	})
+}
+
 // G1 and G2: whenever the worker has applied every raw write, no entry that a fence admits is stale,
-// however far behind it is on fenced writes, and whichever writers have died.
+// however far behind it is on fenced writes, whichever writers have died, and whatever Redis has lost.
 func TestNoInterleavingAdmitsAStaleEntry(t *testing.T) {
 	rdb, hits := testenv.RedisClient(t, testenv.Redis(t)), uint64(0)
 	for seed := range *safetySeeds {
@@ -182,18 +229,27 @@ func TestNoInterleavingAdmitsAStaleEntry(t *testing.T) {
 		if seed%3 > 1 {
 			actions = append(actions, w.rawWrite, w.work)
 		}
+		if seed%2 > 0 {
+			w.row, actions = row{}, append(actions, w.flush, w.fencedWrite, w.read)
+		}
 		for step := range 80 {
 			actions[w.rng.IntN(len(actions))]()
-			fence := inspect(t, s, w.ref)
+			var fence [1]Reading
+			if err := s.Read(t.Context(), []keys.Ref{w.ref}, fence[:]); errors.Is(err, ErrUnarmed) {
+				continue
+			} else {
+				must(t, err)
+			}
 			for _, e := range w.entries {
-				if w.rawInFlight > 0 || !fence.Admits(e.Stamp) {
+				if w.rawInFlight > 0 || !fence[0].Admits(e.Stamp) {
 					continue
 				}
 				if hits++; e.content != w.row.content {
-					t.Fatalf("seed %d, step %d: fence %q admits %+v, but the row is %+v", seed, step, fence.Raw, e, w.row)
+					t.Fatalf("seed %d, step %d: fence %q admits %+v, but the row is %+v", seed, step, fence[0].Raw, e, w.row)
 				}
 			}
 		}
+		s.Close()
 	}
 	if hits < *safetySeeds {
 		t.Errorf("only %d entries were ever admitted", hits)

@@ -6,10 +6,11 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/fencepost-cdc/fencepost/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/config"
-	"github.com/fencepost-cdc/fencepost/internal/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/deployment"
 	"github.com/fencepost-cdc/fencepost/internal/rules"
+	"github.com/fencepost-cdc/fencepost/internal/store"
 )
 
 // ruleField begins the fields of shard 0's state that hold how each rule's table was last seen.
@@ -51,7 +52,10 @@ func (s *session) followRuleTables(ctx context.Context, published deployment.Pub
 	if len(signatures) == 0 {
 		return nil
 	}
-	held, err := s.notes(ctx)
+	key := s.Store.State(0)
+	held, err := store.Bounded(ctx, redisTimeout, func(ctx context.Context) (map[string]string, error) {
+		return s.Redis.HGetAll(ctx, key).Result()
+	})
 	if err != nil {
 		return err
 	}
@@ -74,5 +78,6 @@ func (s *session) followRuleTables(ctx context.Context, published deployment.Pub
 	if err := s.clearRuleKeys(ctx, "the table was rewritten, replaced, repartitioned or out of the publication", changed); err != nil {
 		return err
 	}
-	return s.note(ctx, updates)
+	_, err = store.Bounded(ctx, redisTimeout, func(ctx context.Context) (int64, error) { return s.Redis.HSet(ctx, key, updates).Result() })
+	return err
 }

@@ -10,9 +10,11 @@ for i, item in ipairs(items) do
   local plain = version and not deleted
 
   if f.pending and f.pending.token == token then
+    -- A fence already past the version cannot tell this write from what came before it. Nor can one
+    -- whose reservation lost its version below a floor.
+    local unclear = not plain or f.pending.version ~= version or (f.version and compare(f.version, version) > 0)
     release(f, member)
-    -- A fence already past the version cannot tell this write from what came before it.
-    if not plain or (f.version and compare(f.version, version) > 0) then f.generation = fresh() end
+    if unclear then f.generation = fresh() end
     f.version, f.deleted = version, deleted
   elseif not (plain and f.generation == reserved_generation and f.version and compare(f.version, version) >= 0) then
     -- Someone else ended the reservation, or Redis lost it, and the fence does not prove that it covers this write.
