@@ -18,9 +18,10 @@ func JSON[V any]() Codec[V] { return jsonCodec[V]{} }
 // MessagePack encodes with vmihailenco/msgpack, which is smaller and faster.
 func MessagePack[V any]() Codec[V] { return msgpackCodec[V]{} }
 
+// Both codecs encode through a pointer, or they would miss the methods that have a pointer receiver.
 type jsonCodec[V any] struct{}
 
-func (jsonCodec[V]) Marshal(value V) ([]byte, error) { return json.Marshal(value) }
+func (jsonCodec[V]) Marshal(value V) ([]byte, error) { return json.Marshal(&value) }
 func (jsonCodec[V]) Unmarshal(data []byte) (value V, err error) {
 	err = json.Unmarshal(data, &value)
 	return value, err
@@ -28,7 +29,7 @@ func (jsonCodec[V]) Unmarshal(data []byte) (value V, err error) {
 
 type msgpackCodec[V any] struct{}
 
-func (msgpackCodec[V]) Marshal(value V) ([]byte, error) { return msgpack.Marshal(value) }
+func (msgpackCodec[V]) Marshal(value V) ([]byte, error) { return msgpack.Marshal(&value) }
 func (msgpackCodec[V]) Unmarshal(data []byte) (value V, err error) {
 	err = msgpack.Unmarshal(data, &value)
 	return value, err

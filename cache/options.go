@@ -125,8 +125,8 @@ func (o *Options[K, V]) complete() error {
 	require(min(o.LoadTimeout, o.L1.TTL, o.L2.TTL) >= time.Millisecond && o.L2.Jitter >= 0,
 		"LoadTimeout, L1.TTL and L2.TTL must be a millisecond or more, and L2.Jitter not negative; multiply by a unit, as in 5 * time.Minute")
 	require(o.Mode.kind != within || o.Mode.bound >= time.Millisecond, "Within needs a millisecond or more; multiply by a unit, as in 2 * time.Second")
-	if shape := shapeOf(o.Codec); !o.L2.Disabled {
-		require(shape.lost == "", "the codec would lose the unexported field %s; export it, tag it `%s:\"-\"`, or set Codec", shape.lost, shape.tag)
+	if shape := shapeOf(o.Codec); shape.tag != "" && !o.L2.Disabled {
+		require(shape.loss == "", "the codec would lose %s, or set Codec", shape.loss)
 	}
 	return errors.Join(problems...)
 }

@@ -68,9 +68,14 @@ func TestNewNamesWhatIsWrongWithItsOptions(t *testing.T) {
 	refused(err, "onlyJSON.n; export it, tag it `msgpack:")
 	_, err = cache.New(n.Coordinator, cache.Options[int, onlyBinary]{Domain: "report"})
 	refused(err, "onlyBinary.data; export it, tag it `json:")
-	_, err = cache.New(n.Coordinator, cache.Options[time.Time, onlyJSON]{Domain: "report", Name: "json"})
-	ct.Must(t, err)
-	_, err = cache.New(n.Coordinator, cache.Options[int, onlyBinary]{Domain: "report", Name: "binary", Codec: cache.MessagePack[onlyBinary]()})
+	_, err = cache.New(n.Coordinator, cache.Options[int, map[string]onlyJSON]{Domain: "report"})
+	refused(err, "onlyJSON.n")
+	_, err = cache.New(n.Coordinator, cache.Options[int, struct {
+		time.Time
+		Name string
+	}]{Domain: "report"})
+	refused(err, "inherits the encoding of time.Time")
+	_, err = cache.New(n.Coordinator, cache.Options[time.Time, *onlyJSON]{Domain: "report"})
 	ct.Must(t, err)
 	n.Close()
 	_, err = cache.New(n.Coordinator, options{Domain: "report"})
@@ -88,6 +93,28 @@ func (v *onlyBinary) MarshalBinary() ([]byte, error) { return v.data, nil }
 func (v *onlyBinary) UnmarshalBinary(data []byte) error {
 	v.data = bytes.Clone(data)
 	return nil
+}
+
+// carries has one node fill L2 with value, and returns what another reads from there.
+func carries[V any](t *testing.T, s *ct.Site, name string, codec cache.Codec[V], value V) V {
+	t.Helper()
+	var loads atomic.Int64
+	var got V
+	for range 2 {
+		var err error
+		got, err = newCache(t, s.Node(), cache.Options[int, V]{Domain: "room", Name: name, Codec: codec, Load: constant[int](value, &loads)}).Get(t.Context(), 1)
+		ct.Must(t, err)
+	}
+	ct.Equal(t, name+" loads", loads.Load(), 1)
+	return got
+}
+
+func TestMethodsWithAPointerReceiverEncodeTheirValues(t *testing.T) {
+	s := ct.Plain(t)
+	s.Node().Warm(1, "old")
+	type holder struct{ Inner onlyJSON }
+	ct.Equal(t, "JSON", carries(t, s, "json", nil, holder{onlyJSON{7}}).Inner.n, 7)
+	ct.Equal(t, "MessagePack", string(carries(t, s, "msgpack", cache.MessagePack[onlyBinary](), onlyBinary{[]byte("x")}).data), "x")
 }
 
 type settings struct {

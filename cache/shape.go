@@ -28,7 +28,7 @@ var (
 		textMethods, pair[encoding.BinaryMarshaler, encoding.BinaryUnmarshaler](),
 		pair[msgpack.Marshaler, msgpack.Unmarshaler](), pair[msgpack.CustomEncoder, msgpack.CustomDecoder](),
 	}}
-	// ownDialect has no tag. Its methods only keep the insides of types such as time.Time out of a shape.
+	// ownDialect, for a codec of the user's, has no tag. Its methods only keep the insides of types such as time.Time out of a shape.
 	ownDialect = dialect{methods: slices.Concat(jsonDialect.methods, msgpackDialect.methods)}
 )
 
@@ -37,13 +37,19 @@ var (
 type shape struct {
 	dialect
 	text []byte
-	// lost names a field that a built-in codec would drop, if there is one.
-	lost    string
-	visited map[reflect.Type]bool
+	// loss says what the codec would drop, and what to do about it, if it would drop anything.
+	loss    string
+	visited map[place]bool
+}
+
+// place is a type where it occurs. In a map nothing has an address, so methods with a pointer receiver are not called.
+type place struct {
+	reflect.Type
+	addressable bool
 }
 
 func shapeOf[V any](codec Codec[V]) *shape {
-	s := &shape{dialect: ownDialect, visited: map[reflect.Type]bool{}}
+	s := &shape{dialect: ownDialect, visited: map[place]bool{}}
 	switch codec.(type) {
 	case jsonCodec[V]:
 		s.dialect = jsonDialect
@@ -51,33 +57,39 @@ func shapeOf[V any](codec Codec[V]) *shape {
 		s.dialect = msgpackDialect
 	}
 	s.text = []byte(s.tag)
-	s.walk(reflect.TypeFor[V]())
+	s.walk(place{reflect.TypeFor[V](), true})
 	return s
 }
 
-func (s *shape) walk(t reflect.Type) {
-	s.text = fmt.Appendf(s.text, "%s;", t.Kind())
-	if t.Name() != "" && t.PkgPath() != "" {
-		if s.visited[t] || s.encodesItself(t) {
+func (s *shape) walk(at place) {
+	s.text = fmt.Appendf(s.text, "%s;", at.Kind())
+	if s.encodesItself(at) {
+		s.checkEmbedded(at)
+		return
+	}
+	if at.Name() != "" && at.PkgPath() != "" {
+		if s.visited[at] {
 			return
 		}
-		s.visited[t] = true
+		s.visited[at] = true
 	}
-	switch t.Kind() {
+	switch at.Kind() {
 	case reflect.Map:
-		s.walk(t.Key())
-		s.walk(t.Elem())
-	case reflect.Pointer, reflect.Slice, reflect.Array:
-		s.walk(t.Elem())
+		s.walk(place{at.Key(), false})
+		s.walk(place{at.Elem(), false})
+	case reflect.Pointer, reflect.Slice:
+		s.walk(place{at.Elem(), true})
+	case reflect.Array:
+		s.walk(place{at.Elem(), at.addressable})
 	case reflect.Struct:
-		for field := range t.Fields() {
+		for field := range at.Fields() {
 			switch {
 			case field.Name == "_" || field.Tag.Get(s.tag) == "-":
 			case field.IsExported() || (field.Anonymous && field.Type.Kind() == reflect.Struct):
 				s.text = fmt.Appendf(s.text, "%s %q ", field.Name, field.Tag)
-				s.walk(field.Type)
-			case s.tag != "":
-				s.lost = t.String() + "." + field.Name
+				s.walk(place{field.Type, at.addressable})
+			default:
+				s.loss = fmt.Sprintf("the unexported field %s.%s; export it, tag it `%s:\"-\"`", at.Type, field.Name, s.tag)
 			}
 		}
 		s.text = append(s.text, '}')
@@ -85,10 +97,30 @@ func (s *shape) walk(t reflect.Type) {
 	}
 }
 
-func (s *shape) encodesItself(t reflect.Type) bool {
+func (s *shape) encodesItself(at place) bool {
+	encoder := at.Type
+	if at.addressable {
+		encoder = reflect.PointerTo(at.Type)
+	}
 	return slices.ContainsFunc(s.methods, func(methods [2]reflect.Type) bool {
-		return reflect.PointerTo(t).Implements(methods[0]) && reflect.PointerTo(t).Implements(methods[1])
+		return encoder.Implements(methods[0]) && reflect.PointerTo(at.Type).Implements(methods[1])
 	})
+}
+
+// checkEmbedded looks for a struct whose methods may be those of one field, and so blind to the others.
+func (s *shape) checkEmbedded(at place) {
+	if at.Kind() != reflect.Struct || at.NumField() < 2 {
+		return
+	}
+	for field := range at.Fields() {
+		embedded := field.Type
+		if embedded.Kind() == reflect.Pointer {
+			embedded = embedded.Elem()
+		}
+		if field.Anonymous && s.encodesItself(place{embedded, true}) {
+			s.loss = fmt.Sprintf("the other fields of %s, which inherits the encoding of %s; give that field a name", at.Type, embedded)
+		}
+	}
 }
 
 // holdsPointer reports whether a key of type t has a pointer that its user can reach. What that points to

@@ -11,7 +11,7 @@ import (
 	"github.com/fencepost-cdc/fencepost/internal/lease"
 )
 
-// Both errors of a Locker also match ErrConflict.
+// Neither matches ErrConflict, which promises that nothing was written.
 var (
 	// ErrLocked means that someone else holds the lock.
 	ErrLocked = lease.ErrLocked
@@ -50,6 +50,7 @@ func NewLocker(rdb redis.UniversalClient, options LockerOptions) *Locker {
 // Hold runs fn under a lock, renews the lease while it runs, and releases it on every exit.
 // It tries for up to wait, then fails with ErrLocked. If a renewal does not succeed in time,
 // fn's context is cancelled before the lease can have run out, and Hold fails with ErrLockNotHeld.
+// It also does if the lock turns out to be gone at the release.
 func (l *Locker) Hold(ctx context.Context, name string, ttl, wait time.Duration, fn func(ctx context.Context, token int64) error) error {
 	return l.locks.Hold(ctx, name, ttl, wait, fn)
 }
