@@ -29,6 +29,29 @@ func TestAServerThatIsDownHidesNothingOfTheOther(t *testing.T) {
 	expect(t, found.Errors(), "domain gone", "check the name")
 }
 
+func TestAPasswordThatRedisQuotesBackIsNotPrinted(t *testing.T) {
+	t.Parallel()
+	r := plain(t)
+	r.Setup()
+	server := testenv.Redis(t, "--rename-command", "HELLO", "", "--rename-command", "AUTH", "")
+	for _, mode := range []string{"standalone", "cluster"} {
+		r.Env = append(r.Env, "FENCEPOST_REDIS_MODE="+mode, "FENCEPOST_REDIS_URL="+withUser(t, "redis://"+server.Addr(), "worker"))
+		for _, command := range [][]string{{"cdcworker", "check"}, {"cdcworker", "run"}, {"cdcworker", "status"}, {"repair", "sweep"}} {
+			result := r.Run(command[0], command[1])
+			if out := result.Stdout + result.Stderr; !strings.Contains(out, "unknown command 'auth'") || strings.Contains(out, secret) {
+				t.Errorf("%s, %v: %s", mode, command, out)
+			}
+		}
+	}
+}
+
+func TestAnUpdateRuleOnAPartitionedTableIsWarnedOf(t *testing.T) {
+	t.Parallel()
+	found, _ := findings(t, configured(`CREATE TABLE stays (id int PRIMARY KEY) PARTITION BY HASH (id)`,
+		"rules: [{table: stays, ops: [update], delete: ['stay:<id>']}]")(t))
+	expect(t, found, "moves a row to another partition", "add insert and delete to ops")
+}
+
 func TestRunWaitsForAServerThatIsDown(t *testing.T) {
 	t.Parallel()
 	r := plain(t)

@@ -25,6 +25,7 @@ func Redis(server config.RedisServer) (redis.UniversalClient, error) {
 	if err != nil {
 		return nil, fmt.Errorf("connect to Redis: %w", err)
 	}
+	client.AddHook(noEcho{})
 	return client, nil
 }
 
@@ -71,7 +72,9 @@ func cluster(server config.RedisServer) (redis.UniversalClient, error) {
 	o.ReadOnly, o.RouteByLatency, o.RouteRandomly = false, false, false
 	// A dead primary sends no MOVED, so only a reload finds its successor.
 	o.ClusterStateReloadInterval = 2 * time.Second
-	return redis.NewClusterClient(o), nil
+	client := redis.NewClusterClient(o)
+	client.OnNewNode(func(node *redis.Client) { node.AddHook(noEcho{}) })
+	return client, nil
 }
 
 func sentinel(server config.RedisServer) (redis.UniversalClient, error) {

@@ -70,12 +70,12 @@ func (v *verdict) servers(r Report, seen observed) {
 	case notSetUp:
 		v.add(Down, "", "Prefix %s is not set up in this database; check redis.prefix and postgres.url, or run `cdcworker run`.", r.Prefix)
 	case errors.Is(err, errOtherConfig):
-		v.add(Down, Explain(err), "This is not the workers' config, so the figures may be wrong; give theirs to -c.")
+		v.add(Down, err.Error(), "This is not the workers' config, so the figures may be wrong; give theirs to -c.")
 	case err != nil:
-		v.add(Down, Explain(err), "PostgreSQL cannot be read; check the server, postgres.url and the role's rights.")
+		v.add(Down, err.Error(), "PostgreSQL cannot be read; check the server, postgres.url and the role's rights.")
 	}
 	if seen.redisErr != nil {
-		v.add(Down, Explain(seen.redisErr), "Redis cannot be read; check the server and redis.url.")
+		v.add(Down, seen.redisErr.Error(), "Redis cannot be read; check the server and redis.url.")
 		return
 	}
 	if notSetUp {

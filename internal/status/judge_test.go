@@ -1,7 +1,6 @@
 package status
 
 import (
-	"errors"
 	"strings"
 	"testing"
 	"time"
@@ -82,11 +81,5 @@ func TestNamesAndErrorsCannotDriveATerminal(t *testing.T) {
 		if !strings.Contains(out.String(), want) {
 			t.Errorf("no %q in:\n%s", want, &out)
 		}
-	}
-}
-
-func TestExplainDropsEchoedArguments(t *testing.T) {
-	if got := Explain(errors.New("ERR unknown command 'auth', with args beginning with: 'hunter2' ")); got != "ERR unknown command 'auth'" {
-		t.Error(got)
 	}
 }

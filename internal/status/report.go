@@ -25,7 +25,7 @@ type Report struct {
 	State    State     `json:"state"`
 	Problems []Problem `json:"problems"`
 	Prefix   string    `json:"prefix"`
-	Mode     string    `json:"mode"`
+	Mode     string    `json:"outbox_mode"`
 	Shards   int       `json:"shards"`
 
 	Leader       *Leader             `json:"leader"`

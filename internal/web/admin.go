@@ -2,14 +2,12 @@ package web
 
 import (
 	"context"
-	"errors"
 	"net/http"
 	"time"
 
 	"go.uber.org/zap"
 
 	"github.com/fencepost-cdc/fencepost/internal/repair"
-	"github.com/fencepost-cdc/fencepost/internal/status"
 )
 
 // adminTimeout is long because a pattern takes a scan of every key in Redis.
@@ -45,7 +43,7 @@ func (s *server) invalidate(w http.ResponseWriter, r *http.Request) {
 	if codeOf(err) >= http.StatusInternalServerError {
 		outcome = "admin request failed"
 	}
-	s.audit(outcome, r, zap.Int("status", codeOf(err)), zap.Error(errors.New(status.Explain(err))))
+	s.audit(outcome, r, zap.Int("status", codeOf(err)), zap.Error(err))
 	fail(w, err)
 }
 

@@ -8,7 +8,6 @@ import (
 	"net/http"
 
 	"github.com/fencepost-cdc/fencepost/internal/repair"
-	"github.com/fencepost-cdc/fencepost/internal/status"
 )
 
 // maxBody leaves room for the longest key that the SQL functions take.
@@ -43,7 +42,7 @@ func fail(w http.ResponseWriter, err error) {
 	if code == http.StatusUnauthorized {
 		w.Header().Set("WWW-Authenticate", "Bearer")
 	}
-	reply(w, code, map[string]string{"error": status.Explain(err)})
+	reply(w, code, map[string]string{"error": err.Error()})
 }
 
 // decode is strict, since a misspelt "key" would widen a request to the whole domain.

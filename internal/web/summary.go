@@ -49,7 +49,7 @@ func (s *server) summary(w http.ResponseWriter, r *http.Request) {
 	report := s.latest.read(r.Context(), s.Status)
 	role, notReady := s.Health()
 	if notReady != nil {
-		report.Problems = append(report.Problems, status.Problem{Text: "This worker is not ready.", Detail: status.Explain(notReady)})
+		report.Problems = append(report.Problems, status.Problem{Text: "This worker is not ready.", Detail: notReady.Error()})
 		if report.State == status.OK {
 			report.State = status.Degraded
 		}

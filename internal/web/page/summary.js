@@ -21,7 +21,7 @@ function leaderText({ leader, reservations }) {
   return leader.alive ? `The leader is ${leader.name}.` : `The last leader was ${leader.name}, ${duration(leader.idle_seconds)} ago.`;
 }
 
-function figures({ lag, slot, replay, reservations, outbox, mode }, now) {
+function figures({ lag, slot, replay, reservations, outbox, outbox_mode: mode }, now) {
   const absent = mode === "poll" ? "polling reads no WAL" : "unknown";
   const headroom = () => (slot.headroom_bytes === null ? "no cap is set" : `${size(slot.headroom_bytes)} of headroom`);
   const hasWAL = lag.bytes !== null;
