@@ -12,6 +12,8 @@ type table struct {
 	samples map[string][]float64
 	// withheld is the most CPU time that a hypervisor kept from any of the rounds, as a share.
 	withheld float64
+	// discarded counts the rounds that were replaced by calmer ones.
+	discarded int
 }
 
 func (t *table) add(name string, value float64) {
@@ -25,7 +27,7 @@ func (t *table) add(name string, value float64) {
 }
 
 func (t *table) print(title string) {
-	fmt.Printf("\n%s (up to %.0f%% of CPU time withheld)\n", title, 100*t.withheld)
+	fmt.Printf("\n%s (up to %.0f%% of CPU time withheld; %d rounds replaced)\n", title, 100*t.withheld, t.discarded)
 	for _, name := range t.names {
 		values := t.samples[name]
 		fmt.Printf("  %-58s %12s   (%s to %s)\n", name, number(quantile(values, 0.5)), number(slices.Min(values)), number(slices.Max(values)))

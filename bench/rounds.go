@@ -26,7 +26,7 @@ func (r run) repeat(measure func(*table) error) (*table, error) {
 		round.withheld, rounds = steal(), append(rounds, round)
 		slices.SortFunc(rounds, func(a, b *table) int { return cmp.Compare(a.withheld, b.withheld) })
 	}
-	kept := &table{withheld: rounds[r.rounds-1].withheld}
+	kept := &table{withheld: rounds[r.rounds-1].withheld, discarded: len(rounds) - r.rounds}
 	for _, round := range rounds[:r.rounds] {
 		for _, name := range round.names {
 			kept.add(name, round.samples[name][0])

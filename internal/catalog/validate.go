@@ -214,6 +214,9 @@ func (in *inspector) rule(index int, rule config.Rule, columns []string, t *Tabl
 			}
 		}
 	}
+	if has := func(op string) bool { return slices.Contains(rule.Ops, op) }; t.Kind == "p" && has("update") && (!has("insert") || !has("delete")) {
+		in.warn("an update that moves a row to another partition arrives as a delete and an insert", "add insert and delete to ops, unless the partition key never changes")
+	}
 	for _, name := range rule.WhenChanged {
 		in.column(t, "when_changed column", name)
 	}

@@ -51,11 +51,15 @@ func (p Publication) Read(ctx context.Context, db xact.Querier) (Published, erro
 		return got, fmt.Errorf("read publication %s: %w", p.Name, err)
 	}
 	err = db.QueryRow(ctx, `
-		SELECT oid, xmin::text, obj_description(oid, 'pg_publication') IS NOT DISTINCT FROM $2,
-		       pubinsert AND ($3 OR (pubupdate AND pubdelete AND pubtruncate AND coalesce(to_jsonb(p) ->> 'pubgencols', 's') = 's'))
-		           AND (pubviaroot OR NOT EXISTS (SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-		               WHERE c.relkind = 'p' AND format('"%s"."%s"', replace(nspname, '"', '""'), replace(relname, '"', '""')) = ANY ($4)))
-		FROM pg_publication p WHERE pubname = $1`, p.Name, managed, p.InsertOnly, p.Tables).
+		WITH wanted AS (
+			SELECT c.oid, c.relkind FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+			WHERE c.relkind IN ('r', 'p') AND format('"%s"."%s"', replace(nspname, '"', '""'), replace(relname, '"', '""')) = ANY ($4))
+		SELECT oid, xmin::text, managed,
+		       pubinsert AND ($3 OR (pubupdate AND pubdelete AND pubtruncate AND (coalesce(to_jsonb(p) ->> 'pubgencols', 's') = 's'
+		               OR NOT (managed OR EXISTS (SELECT FROM wanted JOIN pg_attribute ON attrelid = wanted.oid WHERE attgenerated = 's')))))
+		           AND (pubviaroot OR NOT EXISTS (SELECT FROM wanted WHERE relkind = 'p'))
+		FROM pg_publication p, LATERAL (SELECT obj_description(p.oid, 'pg_publication') IS NOT DISTINCT FROM $2 AS managed) m
+		WHERE pubname = $1`, p.Name, managed, p.InsertOnly, p.Tables).
 		Scan(&got.OID, &revision, &got.Managed, &got.Sound)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return got, nil

@@ -15,14 +15,14 @@ import (
 	"github.com/fencepost-cdc/fencepost/internal/xact"
 )
 
-// Unpublished is the signature of a table that is missing, or not in its publication.
-const Unpublished = "unpublished"
+// unpublished is the signature of a table that is missing, or not in its publication.
+const unpublished = "unpublished"
 
 // Published is a plan whose publications have been brought in line, as far as they could be.
 type Published struct {
 	*catalog.Plan
-	// At is a position in the WAL from before the catalog was read.
-	At           xact.LSN
+	// at is a position in the WAL from before the catalog was read.
+	at           xact.LSN
 	publications []decoder.Published
 }
 
@@ -43,7 +43,7 @@ func (p Published) RuleSignatures(cfg *config.Config) map[string]string {
 	signatures := map[string]string{}
 	for _, rule := range cfg.Rules {
 		if rule.Table != "" {
-			signatures[rule.Name] = Unpublished
+			signatures[rule.Name] = unpublished
 		}
 	}
 	for _, b := range p.Bindings {
@@ -51,23 +51,6 @@ func (p Published) RuleSignatures(cfg *config.Config) map[string]string {
 			for _, i := range b.Rules {
 				signatures[cfg.Rules[i].Name] = b.Table.Storage() + " " + p.publications[0].Tables[table]
 			}
-		}
-	}
-	return signatures
-}
-
-// OutboxSignatures gives each of outbox.tables, as it is written, a text that changes when inserts may have gone unpublished.
-func (p Published) OutboxSignatures(cfg *config.Config) map[string]string {
-	if len(p.publications) == 0 {
-		return nil
-	}
-	signatures := map[string]string{}
-	for _, outbox := range cfg.Outbox.Tables {
-		signatures[outbox.Table] = Unpublished
-	}
-	for _, b := range p.Bindings {
-		if table := b.Table.Quoted(); b.Outbox != nil && p.publications[1].Covers(table) {
-			signatures[b.Outbox.Table] = p.publications[1].Tables[table]
 		}
 	}
 	return signatures
@@ -84,7 +67,7 @@ func (k *Keeper) Publish(ctx context.Context) (Published, error) {
 	if err != nil {
 		return Published{}, err
 	}
-	published := Published{Plan: plan, At: at}
+	published := Published{Plan: plan, at: at}
 	for _, p := range plan.Publications {
 		got, found, err := publish(ctx, k.Pool, p)
 		if err != nil {

@@ -72,11 +72,8 @@ func Conflicts(ctx context.Context, db xact.Querier, cfg *config.Config, shards 
 	return found, nil
 }
 
-// existingSlots lists the slots that a first start would replace.
+// existingSlots lists the slots that a first start would replace. When polling, a change of mode or a teardown would.
 func existingSlots(ctx context.Context, db xact.Querier, cfg *config.Config) (names []string, _ error) {
-	if cfg.Outbox.Mode == config.OutboxPoll {
-		return nil, nil
-	}
 	for _, name := range []string{cfg.Postgres.Slot, cfg.Postgres.ReplaySlot()} {
 		slot, err := decoder.ReadSlot(ctx, db, name)
 		if err != nil {

@@ -40,6 +40,7 @@ func TestAnOutboxTableThatWasReplacedIsAGap(t *testing.T) {
 	s.Exec(`DROP TABLE outbox;` + theirOutbox)
 	s.Exec(theirEvent, "unpublished")
 	to := s.walEnd()
+	s.must(s.Redis.FlushAll(t.Context()).Err()) // so that nothing in Redis can tell
 	w := s.Start()
 	s.Exec(theirEvent, "after")
 	s.Sync()

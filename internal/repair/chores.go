@@ -48,7 +48,7 @@ func (c *chore) due(ctx context.Context) (bool, error) {
 	return c.urgent(ctx)
 }
 
-func (c *chore) work(ctx context.Context, log *zap.Logger) error {
+func (c *chore) work(ctx context.Context, failed func(error)) error {
 	if !c.running.TryLock() {
 		return nil
 	}
@@ -61,7 +61,7 @@ func (c *chore) work(ctx context.Context, log *zap.Logger) error {
 	}
 	if c.failed = err != nil; c.failed {
 		again = min(again, retryAfter)
-		log.Warn("a job failed, and will be tried again", zap.Error(err))
+		failed(err)
 	}
 	c.next = time.Now().Add(again)
 	return err

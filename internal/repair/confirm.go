@@ -75,6 +75,12 @@ func (c *confirmer) awaitWorker(ctx context.Context, pg *page) (bool, error) {
 		}
 		c.applied = store.Applied(shards, c.deployment.EpochID)
 		running := slices.ContainsFunc(shards, func(p store.Progress) bool { return p.Idle() < max(grace, silence) })
+		if !running {
+			// One that waits for a commit to become visible moves no checkpoint.
+			if running, err = c.streaming(ctx); err != nil {
+				return false, err
+			}
+		}
 		switch waited := time.Since(pg.readAt); {
 		case c.applied >= pg.barrier:
 			continue

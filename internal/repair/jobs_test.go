@@ -48,6 +48,16 @@ rules: [{table: rooms, delete_matching: ["plain:<id>:*"]}]`)
 	testenv.Eventually(t, "old jobs go", func() bool { return s.count(`SELECT count(*) FROM fencepost.river_job WHERE id = $1`, old) == 0 })
 }
 
+func TestAJobThatFailsIsCounted(t *testing.T) {
+	t.Parallel()
+	target := testenv.Redis(t)
+	s := newSite(t, rooms, "rules_redis: {url: '"+target.URL()+"'}\nrules: [{table: rooms, delete_matching: ['plain:<id>:*']}]")
+	must(testenv.RedisClient(t, target).Do(t.Context(), "acl", "setuser", "default", "-scan").Result())
+	s.Exec(`INSERT INTO rooms VALUES (1)`)
+	testenv.Eventually(t, "the failure is counted", func() bool { return s.worker.Metric(`fencepost_failures_total{task="rules"}`) > 0 })
+	s.worker.AwaitLog(`"task":"rules"`)
+}
+
 func TestNextWorkerFinishesAKilledPatrolJob(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, rooms+`INSERT INTO rooms SELECT generate_series(1, 800)`, roomDomain+"patrol: {interval: 1s, rate: 100}")

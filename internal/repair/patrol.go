@@ -45,7 +45,7 @@ func (r *Repairer) Patrol(ctx context.Context, options PatrolOptions) (PatrolRep
 	if len(names) == 0 {
 		names = deployment.Names()
 	}
-	if _, err := r.store.Progress(ctx); err != nil {
+	if err := r.requireHome(ctx, deployment); err != nil {
 		return report, err
 	}
 	var failed error

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/fencepost-cdc/fencepost/internal/decoder"
 	"github.com/fencepost-cdc/fencepost/internal/repair"
 	"github.com/fencepost-cdc/fencepost/internal/rig"
 	"github.com/fencepost-cdc/fencepost/internal/store"
@@ -125,12 +126,53 @@ func TestLaggingWorkerLeavesSuspectsUnconfirmed(t *testing.T) {
 	s.Exec(`INSERT INTO rooms VALUES (1)`)
 	s.Sync()
 	s.worker.Stop()
+	// It holds the slot, and moves no checkpoint.
+	testenv.Eventually(t, "the slot is free", func() bool { return s.slot(s.Slot).ActivePID == 0 })
+	defer must(must(decoder.Connect(t.Context(), s.PostgresURL, time.Minute)).Stream(t.Context(), s.Pool, s.Slot, 0, "fencepost")).Close()
 	s.Exec(`UPDATE rooms SET version = 2`)
-	// A checkpoint that stays fresh and never gets there.
-	s.Redis.HSet(t.Context(), s.Store.State(0), "applied_at", time.Now().Add(time.Hour).UnixMilli())
-	if report := s.patrol(repair.PatrolOptions{}); report.Drift != 0 || report.Unconfirmed != 1 || s.Fence("room", "1").Version != store.V(1) {
+	if report := s.patrol(repair.PatrolOptions{}); report.Drift != 0 || report.Unconfirmed != 1 || *report.Consistent != 0 || s.Fence("room", "1").Version != store.V(1) {
 		t.Errorf("%+v", report)
 	}
+}
+
+func TestTheWrongRedisIsNotTakenForOneWithNoDrift(t *testing.T) {
+	t.Parallel()
+	s, other := newSite(t, rooms, roomDomain+"patrol: {interval: 0}"), newSite(t, rooms, roomDomain)
+	refused := func(url, why string, args ...string) {
+		t.Helper()
+		s.Env = append(s.Env, "FENCEPOST_REDIS_URL="+url)
+		if result := s.Run("repair", args...); result.Code != 1 || !strings.Contains(result.Stderr, why) {
+			t.Errorf("%v: %+v", args, result)
+		}
+	}
+	refused(other.RedisURL, "belongs to another deployment", "invalidate", "room", "1")
+	refused(testenv.Redis(t).URL(), "not into this Redis", "patrol")
+	if n := s.count(`SELECT count(*) FROM fencepost.patrol_runs`); n > 0 {
+		t.Errorf("%d passes were recorded", n)
+	}
+	// With no worker it may be the right one, flushed.
+	s.worker.Stop()
+	if result := s.Run("repair", "patrol"); result.Code != 0 || !strings.Contains(result.Stderr, "holds nothing of the deployment") {
+		t.Errorf("%+v", result)
+	}
+}
+
+func TestADryRunForgetsDriftThatWasRepairedSince(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, rooms, roomDomain+"patrol: {interval: 0}")
+	s.Exec(`INSERT INTO rooms SELECT generate_series(1, 5000)`)
+	s.Sync()
+	s.plant("room", "1", store.V(9))
+	ctx, interrupt := context.WithCancel(t.Context())
+	defer interrupt()
+	s.Config.Patrol.Rate = 50
+	_, _ = s.Patrol(ctx, repair.PatrolOptions{DryRun: true, Progress: func(string, int64, int64) { interrupt() }})
+	s.Config.Patrol.Rate = 0
+	if s.count(`SELECT count(*) FROM fencepost.patrol_runs WHERE finished_at IS NULL AND report ->> 'drift' = '1'`) != 1 {
+		t.Fatal("no unfinished dry run has counted the drift")
+	}
+	wantReport(t, s.patrol(repair.PatrolOptions{}), 1, 1, relations{"equal": 4999, "fence_ahead_db": 1})
+	wantReport(t, s.patrol(repair.PatrolOptions{DryRun: true}), 0, 0, relations{"equal": 5000})
 }
 
 func TestKilledPatrolResumes(t *testing.T) {

@@ -95,7 +95,7 @@ func (r *Repairer) domain(ctx context.Context, name string) (*registry.Domain, e
 	if err != nil {
 		return nil, refuse(err)
 	}
-	return domain, nil
+	return domain, r.requireHome(ctx, d)
 }
 
 // keyText encodes parts as the worker does, so that "007" finds the row with id 7.

@@ -44,7 +44,7 @@ type DomainReport struct {
 
 	MaxGap  uint64   `json:"max_version_gap"`
 	Samples []Sample `json:"samples"`
-	// Consistent is the share of keys with no drift, from 0 to 1. It is nil if nothing could be checked.
+	// Consistent is the share of keys that neither drifted nor are unconfirmed, from 0 to 1. It is nil if nothing could be checked.
 	Consistent *float64 `json:"consistent"`
 	Seconds    float64  `json:"seconds"`
 }
@@ -99,9 +99,9 @@ func (d *DomainReport) add(page DomainReport) {
 	d.MaxGap = max(d.MaxGap, page.MaxGap)
 	d.Samples = append(d.Samples, page.Samples[:min(len(page.Samples), maxSamples-len(d.Samples))]...)
 
-	checked := d.Changing
+	checked := d.Changing + d.Unconfirmed
 	for _, n := range d.Relations {
 		checked += n
 	}
-	d.Consistent = new(1 - float64(d.Drift)/float64(max(checked, 1)))
+	d.Consistent = new(1 - float64(d.Drift+d.Unconfirmed)/float64(max(checked, 1)))
 }

@@ -69,15 +69,15 @@ type choreArgs struct {
 func (choreArgs) Kind() string { return "fencepost_chore" }
 
 // RunJobs runs the patrol, outbox pruning, the trailing slot and the rules' tasks until ctx ends,
-// and then returns nil. It is for the leading worker alone.
-func (r *Repairer) RunJobs(ctx context.Context) error {
-	if err := r.runJobs(ctx); err != nil && ctx.Err() == nil {
+// and then returns nil. It is for the leading worker alone. A job that fails is told to failed, and tried again.
+func (r *Repairer) RunJobs(ctx context.Context, failed func(job string, err error)) error {
+	if err := r.runJobs(ctx, failed); err != nil && ctx.Err() == nil {
 		return fmt.Errorf("start the background jobs: %w", err)
 	}
 	return nil
 }
 
-func (r *Repairer) runJobs(ctx context.Context) error {
+func (r *Repairer) runJobs(ctx context.Context, failed func(job string, err error)) error {
 	chores, err := r.chores(ctx)
 	if err != nil {
 		return err
@@ -91,7 +91,7 @@ func (r *Repairer) runJobs(ctx context.Context) error {
 	workers := river.NewWorkers()
 	river.AddWorker(workers, river.WorkFunc(func(ctx context.Context, job *river.Job[choreArgs]) error {
 		if c := chores[job.Args.Chore]; c != nil {
-			return c.work(ctx, r.log.With(zap.String("job", job.Args.Chore)))
+			return c.work(ctx, func(err error) { failed(job.Args.Chore, err) })
 		}
 		return nil
 	}))

@@ -31,6 +31,9 @@ func (p *pass) resume(ctx context.Context, token int64) error {
 		err = p.pool.QueryRow(ctx, `
 			UPDATE fencepost.patrol_runs SET token = $5
 			WHERE `+ours+` AND cursor ->> 'scope' = $6 AND saved_at > now() - make_interval(secs => $7)
+			  -- The drift that a dry run has counted is gone once another pass has repaired it.
+			  AND NOT (dry_run AND EXISTS (SELECT FROM fencepost.patrol_runs f WHERE f.prefix = $1 AND f.domain = $2
+			                               AND f.saved_at > patrol_runs.saved_at AND (f.report ->> 'repaired')::int8 > 0))
 			RETURNING id, cursor, report`, append(args, scope, keptCursor.Seconds())...).Scan(&p.record.id, &p.cursor, &p.report)
 		p.report.Resumed = err == nil && !p.byWorker()
 	}

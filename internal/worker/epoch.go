@@ -103,16 +103,3 @@ func (s *session) createSlot(ctx context.Context) (start xact.LSN, snapshot stri
 	})
 	return start, snapshot, err
 }
-
-func (s *session) reportGap(ctx context.Context, from, to xact.LSN, reason string) error {
-	if err := s.clearRuleKeys(ctx, "gap", everyRule); err != nil {
-		return err
-	}
-	s.metrics.gaps.Inc()
-	s.Log.Error("gap: this WAL is gone. Caches are reset and Fencepost's outbox is redelivered as far as it is retained; "+
-		"its row entries, logical messages and other outboxes are not",
-		zap.Stringer("from_lsn", from), zap.Stringer("to_lsn", to), zap.String("reason", reason))
-	return within(ctx, checkTimeout, func(ctx context.Context) error {
-		return deployment.RecordGap(ctx, s.Pool, s.deployment.Prefix, from, to, reason)
-	})
-}

@@ -18,6 +18,7 @@ import (
 	"github.com/fencepost-cdc/fencepost/internal/registry"
 	"github.com/fencepost-cdc/fencepost/internal/store"
 	"github.com/fencepost-cdc/fencepost/internal/wait"
+	"github.com/fencepost-cdc/fencepost/internal/xact"
 )
 
 const catalogInterval = 2 * time.Second
@@ -41,9 +42,8 @@ func (s *session) startUpkeep(ctx context.Context, group *errgroup.Group) {
 func (s *session) startJobs(ctx context.Context, group *errgroup.Group) {
 	group.Go(func() error {
 		for ctx.Err() == nil {
-			if err := s.Repairer.RunJobs(ctx); err != nil && ctx.Err() == nil {
-				s.metrics.failures.WithLabelValues("jobs").Inc()
-				s.journal.report("jobs", "background jobs stopped; starting them again", err)
+			if err := s.Repairer.RunJobs(ctx, s.taskFailed); err != nil && ctx.Err() == nil {
+				s.taskFailed("jobs", err)
 			}
 			wait.For(ctx, time.Second)
 		}
@@ -127,7 +127,7 @@ func (s *session) define(ctx context.Context, published deployment.Published) er
 	if err := s.followRuleTables(ctx, published); err != nil {
 		return err
 	}
-	return s.followOutboxTables(ctx, published)
+	return s.keeper.FollowOutboxes(ctx, published, func(table string, from xact.LSN) error { return s.reportOutboxGap(ctx, table, from) })
 }
 
 // serverWatch also ends the session when PostgreSQL keeps refusing queries. A shutdown spares the

@@ -179,10 +179,14 @@ func (w *Worker) every(ctx context.Context, task string, interval time.Duration,
 			return err
 		}
 		if err != nil && ctx.Err() == nil {
-			w.metrics.failures.WithLabelValues(task).Inc()
-			w.journal.report(task, "a periodic task failed", err)
+			w.taskFailed(task, err)
 		}
 		wait.For(ctx, time.Until(next))
 	}
 	return nil
+}
+
+func (w *Worker) taskFailed(task string, err error) {
+	w.metrics.failures.WithLabelValues(task).Inc()
+	w.journal.report(task, "a periodic task failed, and will be tried again", err)
 }

@@ -45,6 +45,15 @@ CREATE TABLE fencepost.domains (
     problem        text NOT NULL
 );
 
+-- How the leader last saw each of outbox.tables, and where the WAL was then.
+CREATE TABLE fencepost.outbox_tables (
+    prefix    text NOT NULL,
+    name      text NOT NULL,
+    signature text NOT NULL,
+    seen_lsn  pg_lsn NOT NULL,
+    PRIMARY KEY (prefix, name)
+);
+
 -- Unlogged on purpose: a crash, a promotion or a restore empties it, and a clean restart does not.
 -- Each of the three can take back commits that readers have already cached.
 CREATE UNLOGGED TABLE fencepost.incarnation (
