@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"flag"
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"strconv"
@@ -31,8 +32,14 @@ type world struct {
 	// rawInFlight counts the raw writes that the worker has yet to apply. Only they excuse a stale entry.
 	rawInFlight int
 	entries     []cached
-	// steps are what each actor in progress does next.
-	steps []func()
+	// steps are what each actor in progress does next. turn counts those taken.
+	steps []step
+	turn  int
+}
+
+type step struct {
+	due int
+	do  func()
 }
 
 type row struct {
@@ -50,15 +57,18 @@ type cached struct {
 	content uint64
 }
 
-func (w *world) then(step func()) { w.steps = append(w.steps, step) }
+// then schedules an actor's next step. Races need one actor to stall while others finish, so some steps are far off.
+func (w *world) then(do func()) {
+	w.steps = append(w.steps, step{due: w.turn + w.rng.IntN([]int{2, 2, 20}[w.rng.IntN(3)]), do: do})
+}
 
 // when is then for a step that has to wait.
-func (w *world) when(ready func() bool, step func()) {
+func (w *world) when(ready func() bool, do func()) {
 	w.then(func() {
 		if ready() {
-			step()
+			do()
 		} else {
-			w.when(ready, step)
+			w.when(ready, do)
 		}
 	})
 }
@@ -93,27 +103,20 @@ func (w *world) work() {
 	w.wal = w.wal[1:]
 }
 
-// prepare reports false while readers have to bypass Redis.
-func (w *world) prepare() (Fence, bool) {
+func (w *world) read() {
 	fences, _, err := w.s.Prepare(context.Background(), []keys.Ref{w.ref}, nil, 0)
 	if errors.Is(err, ErrUnarmed) {
-		return Fence{}, false
-	}
-	must(w.t, err)
-	return fences[0].Fence, true
-}
-
-func (w *world) read() {
-	was, ok := w.prepare()
-	if !ok {
 		return
 	}
+	must(w.t, err)
+	was := fences[0].Fence
 	w.then(func() {
 		loaded := w.row
 		w.then(func() {
 			_, err := w.s.Raise(context.Background(), []Loaded{{Ref: w.ref, Was: was, Found: loaded.version.Valid, Version: loaded.version, TTL: time.Hour}})
 			must(w.t, err)
-			// Kept whatever Raise says.
+			// Kept whatever Raise says, and also stamped as a secondary source would be.
+			w.entries = append(w.entries, cached{was.Borrowed(), loaded.content})
 			if loaded.version.Valid {
 				w.entries = append(w.entries, cached{Stamp{was.Generation, loaded.version}, loaded.content})
 			}
@@ -121,11 +124,32 @@ func (w *world) read() {
 	})
 }
 
-// borrow reads the row as a derived value's second source, which repairs no fence.
-func (w *world) borrow() {
-	if was, ok := w.prepare(); ok {
-		w.then(func() { w.entries = append(w.entries, cached{was.Borrowed(), w.row.content}) })
+// glance is a reader that is done within one step, and repairs nothing: one of the row, and one of a value derived from it.
+func (w *world) glance(f Fence) {
+	if w.row.version.Valid {
+		w.entries = append(w.entries, cached{Stamp{f.Generation, w.row.version}, w.row.content})
 	}
+	w.entries = append(w.entries, cached{f.Borrowed(), w.row.content})
+}
+
+// check ends the test if the fence admits a stale entry, and counts those that it admits.
+func (w *world) check(at string) (hits uint64) {
+	var fence [1]Reading
+	err := w.s.Read(context.Background(), []keys.Ref{w.ref}, fence[:])
+	if errors.Is(err, ErrUnarmed) {
+		return 0
+	}
+	must(w.t, err)
+	for _, e := range w.entries {
+		if w.rawInFlight > 0 || !fence[0].Admits(e.Stamp) {
+			continue
+		}
+		if hits++; e.content != w.row.content {
+			w.t.Fatalf("%s: fence %q admits %+v, but the row is %+v", at, fence[0].Raw, e, w.row)
+		}
+	}
+	w.glance(fence[0].Fence)
+	return hits
 }
 
 func (w *world) fencedWrite() {
@@ -143,7 +167,7 @@ func (w *world) fencedWrite() {
 	locks := w.row.version.Valid
 	w.locked, w.open = locks, append(w.open, xid)
 	w.when(func() bool { return locks || !w.locked }, func() {
-		commits, dies, deletes := w.rng.IntN(4) > 0, w.rng.IntN(4) == 0, locks && w.rng.IntN(3) == 0
+		commits, dies, deletes := w.rng.IntN(4) > 0, w.rng.IntN(4) == 0, locks && w.rng.IntN(2) == 0
 		w.locked, w.open = false, slices.DeleteFunc(w.open, func(open uint64) bool { return open == xid })
 		if commits && deletes {
 			w.commit(xid, Version{}, false)
@@ -184,11 +208,11 @@ func (w *world) sweep() {
 }
 
 func (w *world) resume() {
-	if len(w.steps) > 0 {
-		i := w.rng.IntN(len(w.steps))
-		step := w.steps[i]
-		w.steps = append(w.steps[:i], w.steps[i+1:]...)
-		step()
+	w.turn++
+	if i := slices.IndexFunc(w.steps, func(s step) bool { return s.due <= w.turn }); i >= 0 {
+		next := w.steps[i]
+		w.steps = slices.Delete(w.steps, i, i+1)
+		next.do()
 	}
 }
 
@@ -200,7 +224,7 @@ func (w *world) raiseFloor() {
 
 // flush loses everything, and recovers as a client does.
 func (w *world) flush() {
-	if w.rng.IntN(2) > 0 {
+	if len(w.open) == 0 && w.rng.IntN(4) > 0 {
 		return
 	}
 	ctx := context.Background()
@@ -222,32 +246,17 @@ func TestNoInterleavingAdmitsAStaleEntry(t *testing.T) {
 	for seed := range *safetySeeds {
 		s := armed(t, rdb, "seed"+strconv.FormatUint(seed, 10), 1)
 		w := &world{t: t, s: s, ref: s.Ref("room", "7"), rng: rand.New(rand.NewPCG(seed, 0)), row: row{version: V(2)}, lastXID: 100}
-		actions := []func(){w.read, w.borrow, w.fencedWrite, w.sweep, w.raiseFloor, w.resume, w.resume, w.resume, w.resume, w.resume}
-		if seed%3 > 0 {
-			actions = append(actions, w.work, w.work)
+		if w.rng.IntN(2) > 0 {
+			w.row = row{}
 		}
-		if seed%3 > 1 {
-			actions = append(actions, w.rawWrite, w.work)
-		}
-		if seed%2 > 0 {
-			w.row, actions = row{}, append(actions, w.flush, w.fencedWrite, w.read)
+		// Each seed leaves some actors out, and favours others: one that is always at work hides the faults that it mends.
+		actions := slices.Repeat([]func(){w.resume}, 4)
+		for _, action := range []func(){w.read, w.fencedWrite, w.fencedWrite, w.rawWrite, w.work, w.work, w.sweep, w.raiseFloor, w.flush} {
+			actions = append(actions, slices.Repeat([]func(){action}, []int{0, 0, 1, 2}[w.rng.IntN(4)])...)
 		}
 		for step := range 80 {
 			actions[w.rng.IntN(len(actions))]()
-			var fence [1]Reading
-			if err := s.Read(t.Context(), []keys.Ref{w.ref}, fence[:]); errors.Is(err, ErrUnarmed) {
-				continue
-			} else {
-				must(t, err)
-			}
-			for _, e := range w.entries {
-				if w.rawInFlight > 0 || !fence[0].Admits(e.Stamp) {
-					continue
-				}
-				if hits++; e.content != w.row.content {
-					t.Fatalf("seed %d, step %d: fence %q admits %+v, but the row is %+v", seed, step, fence[0].Raw, e, w.row)
-				}
-			}
+			hits += w.check(fmt.Sprintf("seed %d, step %d", seed, step))
 		}
 		s.Close()
 	}
