@@ -16,6 +16,8 @@ import (
 )
 
 func latency(ctx context.Context, r run) error {
+	// A hundredth of the time withheld would be the 99th percentile.
+	r.calm, r.spare = 0.005, 3*r.spare
 	// Each side has just started, so it is timed only after a warm-up.
 	warmUp, commits := int(2*r.spell/time.Millisecond), int(5*r.spell/time.Millisecond)
 	d, err := deploy(ctx, commits)

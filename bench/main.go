@@ -22,6 +22,8 @@ type run struct {
 	rows   int
 	// spare is how many rounds may be run again because the machine was disturbed.
 	spare int
+	// calm is the share of CPU time that a hypervisor may withhold from a round that counts as undisturbed.
+	calm  float64
 	spell time.Duration
 }
 
@@ -43,7 +45,7 @@ func main() {
 }
 
 func bench() error {
-	var r run
+	r := run{calm: 0.05}
 	var names []string
 	for _, s := range sections {
 		names = append(names, s.name)

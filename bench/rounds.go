@@ -11,14 +11,11 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// calm is the most CPU time that a hypervisor may withhold from a round that counts as undisturbed.
-const calm = 0.05
-
 // repeat measures round after round until enough were calm or the spare ones are used up, and keeps the calmest.
 // It never looks at the results to choose.
 func (r run) repeat(measure func(*table) error) (*table, error) {
 	var rounds []*table
-	for len(rounds) < r.rounds || (len(rounds) < r.rounds+r.spare && rounds[r.rounds-1].withheld > calm) {
+	for len(rounds) < r.rounds || (len(rounds) < r.rounds+r.spare && rounds[r.rounds-1].withheld > r.calm) {
 		round, steal := &table{}, watchSteal()
 		if err := measure(round); err != nil {
 			return nil, err
