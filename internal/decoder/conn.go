@@ -32,6 +32,7 @@ var ErrSlotBusy = errors.New("the slot is in use")
 type Conn struct {
 	pg      *pgconn.PgConn
 	socket  *socket
+	buffer  *bufio.Reader
 	timeout time.Duration
 }
 
@@ -62,7 +63,8 @@ func Connect(ctx context.Context, url string, timeout time.Duration) (*Conn, err
 	c := &Conn{timeout: timeout}
 	config.BuildFrontend = func(r io.Reader, w io.Writer) *pgproto3.Frontend {
 		c.socket = &socket{source: r, silence: silence}
-		return pgproto3.NewFrontend(bufio.NewReaderSize(c.socket, readBuffer), w)
+		c.buffer = bufio.NewReaderSize(c.socket, readBuffer)
+		return pgproto3.NewFrontend(c.buffer, w)
 	}
 	const advice = "a pooler such as PgBouncer may not carry replication; set postgres.replication_url to PostgreSQL itself"
 	if c.pg, err = pgconn.ConnectConfig(ctx, config); err != nil {

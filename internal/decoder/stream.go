@@ -1,6 +1,7 @@
 package decoder
 
 import (
+	"bufio"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -19,15 +20,20 @@ import (
 	"github.com/fencepost-cdc/fencepost/internal/xact"
 )
 
-const statusInterval = 200 * time.Millisecond
+const (
+	statusInterval = 200 * time.Millisecond
+	// keepaliveSize is that of the message which a server sends when it has run out of WAL.
+	keepaliveSize = 23
+)
 
 // ErrInterrupted is what Next returns after Interrupt.
 var ErrInterrupted = errors.New("stream interrupted")
 
-// Stream yields the changes of one slot. Next is for one goroutine; the other methods are for any.
+// Stream yields the changes of one slot. Next and Drained are for one goroutine; the other methods are for any.
 type Stream struct {
 	conn     net.Conn
 	frontend *pgproto3.Frontend
+	buffer   *bufio.Reader
 	socket   *socket
 	parser   parser
 	reached  xact.LSN
@@ -69,7 +75,7 @@ func (c *Conn) Stream(ctx context.Context, db xact.Querier, slot string, from xa
 		return err == nil && int64(held.ActivePID) == int64(raw.PID)
 	}
 	s := &Stream{
-		conn: raw.Conn, frontend: raw.Frontend, socket: c.socket, reached: from, timeout: c.timeout,
+		conn: raw.Conn, frontend: raw.Frontend, buffer: c.buffer, socket: c.socket, reached: from, timeout: c.timeout,
 		parser: parser{tables: map[uint32]*Table{}},
 		poke:   make(chan struct{}, 1), stop: make(chan struct{}), reported: make(chan struct{}),
 	}
@@ -100,6 +106,11 @@ func (s *Stream) Next() (*Message, error) {
 			return nil, errors.New("the server ended the replication stream; it is shutting down")
 		}
 	}
+}
+
+// Drained reports whether Next has returned every change that has been read from the socket.
+func (s *Stream) Drained() bool {
+	return s.frontend.ReadBufferLen()+s.buffer.Buffered() <= keepaliveSize
 }
 
 func (s *Stream) handle(data []byte) (bool, error) {

@@ -23,8 +23,10 @@ type queue struct {
 	// due is set once open holds a whole transaction, or progress that has waited long enough.
 	due    bool
 	closed bool
-	idle   *time.Timer
-	idleAt time.Time
+	// taking is set while take waits. lent is set while the reader does the taker's work itself.
+	taking, lent bool
+	idle         *time.Timer
+	idleAt       time.Time
 	// lastSize is that of the last batch if it was full, as the next one will be on a backlog.
 	lastSize int
 }
@@ -74,6 +76,25 @@ func (q *queue) unlock(full, boundary bool) {
 	q.mu.Unlock()
 }
 
+// borrow is unlock after a commit, for a reader that has nothing more to read. If the taker is idle too, the
+// reader gets the open batch, and calls giveBack when it is done. Otherwise the queue stays locked.
+func (q *queue) borrow() bool {
+	if !q.taking || q.due || len(q.full) > 0 || q.open.Len() == 0 {
+		return false
+	}
+	q.open, q.lent, q.idleAt, q.lastSize = nil, true, time.Now(), 0
+	q.mu.Unlock()
+	return true
+}
+
+func (q *queue) giveBack() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.lent = false; q.closed {
+		q.changed.Broadcast()
+	}
+}
+
 func (q *queue) markDue() {
 	q.due, q.idleAt = true, time.Now()
 	q.changed.Broadcast()
@@ -83,9 +104,10 @@ func (q *queue) markDue() {
 func (q *queue) take() *batch {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	for len(q.full) == 0 && !q.due && !q.closed {
+	for q.taking = true; q.lent || (len(q.full) == 0 && !q.due && !q.closed); {
 		q.changed.Wait()
 	}
+	q.taking = false
 	if len(q.full) > 0 {
 		b := q.full[0]
 		q.full[0], q.full = nil, q.full[1:]
@@ -95,13 +117,6 @@ func (q *queue) take() *batch {
 	b := q.open
 	q.open, q.due, q.lastSize = nil, false, 0
 	return b
-}
-
-// waiting reports whether take would return a batch at once.
-func (q *queue) waiting() bool {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	return len(q.full) > 0 || q.due
 }
 
 func (q *queue) close() {

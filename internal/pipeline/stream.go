@@ -5,7 +5,6 @@ import (
 	"errors"
 	"time"
 
-	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fencepost-cdc/fencepost/internal/decoder"
@@ -30,7 +29,7 @@ func (p *Pipeline) Stream(ctx context.Context, stream *decoder.Stream, c Continu
 	})()
 
 	q, acks := newQueue(), newAcker(p, stream)
-	sink := &applier{p: p, acks: acks, ready: make(chan *batch)}
+	sink := newApplier(p, acks)
 	stages, stageCtx := errgroup.WithContext(draining)
 	defer context.AfterFunc(stageCtx, func() {
 		q.close()
@@ -41,7 +40,7 @@ func (p *Pipeline) Stream(ctx context.Context, stream *decoder.Stream, c Continu
 	var readErr error
 	stages.Go(func() error {
 		defer q.close()
-		readErr = p.read(stream, q, newProver(c), acks, until)
+		readErr = p.read(stageCtx, stream, q, newProver(c), sink, until)
 		if errors.Is(readErr, ErrDiverged) {
 			return readErr
 		}
@@ -49,7 +48,7 @@ func (p *Pipeline) Stream(ctx context.Context, stream *decoder.Stream, c Continu
 	})
 	stages.Go(func() error {
 		defer close(sink.ready)
-		return p.prepare(stageCtx, q, sink)
+		return sink.prepare(stageCtx, q)
 	})
 	stages.Go(func() error { return sink.run(stageCtx) })
 	stages.Go(func() error { return acks.run(stageCtx) })
@@ -62,8 +61,8 @@ func (p *Pipeline) Stream(ctx context.Context, stream *decoder.Stream, c Continu
 	return readErr
 }
 
-func (p *Pipeline) read(stream *decoder.Stream, q *queue, proof *prover, acks *acker, until xact.LSN) error {
-	limit := p.limit()
+func (p *Pipeline) read(ctx context.Context, stream *decoder.Stream, q *queue, proof *prover, sink *applier, until xact.LSN) error {
+	limit, acks := p.limit(), sink.acks
 	for {
 		msg, err := stream.Next()
 		if err != nil {
@@ -91,23 +90,14 @@ func (p *Pipeline) read(stream *decoder.Stream, q *queue, proof *prover, acks *a
 			p.Mapper.Map(msg, &b.Work)
 			b.heartbeat = b.heartbeat || (msg.Kind == decoder.Logical && msg.Prefix == HeartbeatPrefix && string(msg.Content) == p.Owner)
 		}
-		q.unlock(b.Full(limit), boundary)
-	}
-}
-
-// prepare overlaps the wait for visibility, and the encoding, with Redis's work on the batch before.
-func (p *Pipeline) prepare(ctx context.Context, q *queue, sink *applier) error {
-	visibility := xact.Visibility{DB: p.Pool, Stuck: func(xid uint32) {
-		p.Log.Warn("a committed transaction is not visible yet; it is probably waiting for a synchronous standby", zap.Uint32("xid", xid))
-	}}
-	for b := q.take(); b != nil; b = q.take() {
-		if err := visibility.Await(ctx, b.XIDs); err != nil {
-			return err
+		if msg.Kind != decoder.Commit || !stream.Drained() || !q.borrow() {
+			q.unlock(b.Full(limit), boundary)
+			continue
 		}
-		p.encode(b)
-		if err := sink.give(ctx, b, q.waiting()); err != nil {
+		// With nothing before or behind it there is no work to overlap, and waking other goroutines would only delay it.
+		err = sink.advance(ctx, b, true)
+		if q.giveBack(); err != nil {
 			return err
 		}
 	}
-	return nil
 }
