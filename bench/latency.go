@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"regexp"
 	"strconv"
 	"time"
 
@@ -13,6 +14,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fencepost-cdc/fencepost/internal/localenv"
+	"github.com/fencepost-cdc/fencepost/internal/xact"
 )
 
 func latency(ctx context.Context, r run) error {
@@ -29,11 +31,13 @@ func latency(ctx context.Context, r run) error {
 	if err != nil {
 		return err
 	}
-	record := func(t *table, name, stream string) error {
+	record := func(t *table, name, stream, command string) error {
+		d.Client.ConfigResetStat(ctx)
 		delays, err := d.commitToRead(ctx, stream, commits)
 		if err == nil {
 			t.add(name+", p50 in µs", quantile(delays[warmUp:], 0.5))
 			t.add(name+", p99 in µs", quantile(delays[warmUp:], 0.99))
+			err = d.addCommandTime(ctx, t, name, command)
 		}
 		return err
 	}
@@ -46,12 +50,12 @@ func latency(ctx context.Context, r run) error {
 		if err := d.await(ctx, "the relay streams", `SELECT count(*) = 1 FROM pg_stat_replication WHERE state = 'streaming'`); err != nil {
 			return err
 		}
-		return record(t, "bare relay", relayStream)
+		return record(t, "bare relay", relayStream, "xadd")
 	}
 	t, err := r.repeat(func(t *table) error {
 		return inTurn(
-			func() error { return record(t, "worker", d.store.Invalidations(0)) }, func() error { return d.stop(ctx) },
-			func() error { return withRelay(t) }, func() error { return d.start(ctx) })
+			func() error { return record(t, "worker", d.store.Invalidations(0), "evalsha") }, func() error { return d.stop(ctx) },
+			func() error { return withRelay(t) }, func() error { return d.addSnapshotTime(ctx, t) }, func() error { return d.start(ctx) })
 	})
 	if err != nil {
 		return err
@@ -59,6 +63,33 @@ func latency(ctx context.Context, r run) error {
 	t.print("From sending COMMIT to a blocked XREAD, at 1,000 transactions/s")
 	t.ratio("worker / relay, p50", "worker, p50 in µs", "bare relay, p50 in µs", "at most 2x")
 	t.ratio("worker / relay, p99", "worker, p99 in µs", "bare relay, p99 in µs", "at most 2x")
+	return nil
+}
+
+// addCommandTime records how long Redis took over a command, on average, since its counters were reset.
+func (d *deployment) addCommandTime(ctx context.Context, t *table, name, command string) error {
+	stats, err := d.Client.Info(ctx, "commandstats").Result()
+	found := regexp.MustCompile(`cmdstat_` + command + `:.*usec_per_call=([\d.]+)`).FindStringSubmatch(stats)
+	if found == nil {
+		return errors.Join(err, fmt.Errorf("no %s was counted", command))
+	}
+	each, err := strconv.ParseFloat(found[1], 64)
+	t.add(name+", µs in Redis per "+command, each)
+	return err
+}
+
+// addSnapshotTime records the round trip that the worker makes and the relay does not, at the same pace.
+func (d *deployment) addSnapshotTime(ctx context.Context, t *table) error {
+	trips := make([]float64, 500)
+	for i := range trips {
+		time.Sleep(time.Millisecond)
+		began := time.Now()
+		if _, err := xact.CurrentSnapshot(ctx, d.Pool); err != nil {
+			return err
+		}
+		trips[i] = micros(time.Since(began))
+	}
+	t.add("the query for visibility alone, p50 in µs", quantile(trips, 0.5))
 	return nil
 }
 
