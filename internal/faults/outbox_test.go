@@ -2,6 +2,7 @@ package faults
 
 import (
 	"context"
+	"math"
 	"slices"
 	"strconv"
 	"testing"
@@ -11,6 +12,8 @@ import (
 
 	"github.com/fencepost-cdc/fencepost/fence"
 	"github.com/fencepost-cdc/fencepost/internal/delivery"
+	"github.com/fencepost-cdc/fencepost/internal/deployment"
+	"github.com/fencepost-cdc/fencepost/internal/registry"
 	"github.com/fencepost-cdc/fencepost/internal/rig"
 	"github.com/fencepost-cdc/fencepost/internal/store"
 	"github.com/fencepost-cdc/fencepost/internal/testenv"
@@ -81,6 +84,32 @@ func TestCarriedOverRowsThatWereNotMarkedArriveOnce(t *testing.T) {
 	w.AwaitLog("not just now")
 	s.Exec(`DROP TRIGGER refuse ON fencepost.outbox`)
 	s.expectRoundLost(w, from, to, "the slot is gone")
+}
+
+// G3: a leader that has lost its slot runs on for a moment, and sees its successor's slot past its rows.
+func TestADeposedLeaderRequeuesNothing(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, rig.Options{})
+	s.Setup()
+	s.round()
+	old, err := registry.Load(t.Context(), s.Pool, "fencepost")
+	s.must(err)
+	requeued := func() (n int64) {
+		var rescuer delivery.Rescuer
+		for range 2 {
+			n, err = rescuer.Pass(t.Context(), s.Pool, old, math.MaxUint64)
+			s.must(err)
+		}
+		return n
+	}
+	inItsEpoch := requeued()
+	s.must(deployment.EndEpoch(t.Context(), s.Pool, "fencepost"))
+	between := requeued()
+	s.must(deployment.StartEpoch(t.Context(), s.Pool, old, deployment.Epoch{Source: "new", Start: s.walEnd()}))
+	s.round()
+	if inTheNext := requeued(); inItsEpoch != roomCount || between != 0 || inTheNext != 0 {
+		t.Errorf("it requeued %d rows in its epoch, %d once that had ended, and %d in the next", inItsEpoch, between, inTheNext)
+	}
 }
 
 func TestPollingTakesABacklogInStepsThatNoBarrierPasses(t *testing.T) {

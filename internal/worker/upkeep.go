@@ -178,7 +178,7 @@ func (s *session) rescuer() func(context.Context) error {
 		if err != nil {
 			return err
 		}
-		rescued, err := rescuer.Pass(ctx, s.Pool, s.deployment.Prefix, slot.Confirmed)
+		rescued, err := rescuer.Pass(ctx, s.Pool, s.deployment, slot.Confirmed)
 		if rescued > 0 {
 			s.Log.Warn("requeued outbox rows that the slot had skipped", zap.Int64("rows", rescued))
 		}
